@@ -1,0 +1,165 @@
+// Runs one operation over whole vectors on the CPU.
+//
+// The order of every sum is fixed by kBlock and kLanes alone: lanes within a block, then blocks.
+// So results have the same bits for any thread count and instruction set.
+#ifndef TRGPU_CPU_DRIVER_H
+#define TRGPU_CPU_DRIVER_H
+
+#include <algorithm>
+#include <atomic>
+#include <condition_variable>
+#include <memory>
+#include <mutex>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+#include "operations.h"
+
+#if defined(__GNUC__) && defined(__x86_64__)
+#define TRGPU_HAS_AVX2_PATH 1
+#endif
+
+namespace trgpu {
+
+constexpr int kMaxVectors = 8, kMaxScalars = 8, kMaxSums = 12;
+constexpr long long kBlock = 1 << 14;
+constexpr int kLanes = 16;
+
+struct Arguments {
+  void* vectors[kMaxVectors];
+  double scalars[kMaxScalars];
+  long long size;
+};
+
+using BlockFunction = void (*)(const Arguments&, long long begin, long long end, double* sums);
+
+template <class Op, class T>
+TRGPU_INLINE void apply_at(T* const* vectors, const double* scalars, long long index,
+                           double (*lanes)[kLanes], int lane) {
+  T v[Op::kVectors];
+  double terms[Op::kSums + 1];
+  for (int k = Op::kFirstRead; k < Op::kVectors; ++k) v[k] = vectors[k][index];
+  Op::apply(v, scalars, terms, index);
+  for (int k = 0; k < Op::kWritten; ++k) vectors[k][index] = v[k];
+  for (int k = 0; k < Op::kSums; ++k) lanes[k][lane] += terms[k];
+}
+
+template <class Op, class T>
+TRGPU_INLINE void run_block(const Arguments& arguments, long long begin, long long end,
+                            double* sums) {
+  static_assert(Op::kVectors <= kMaxVectors && Op::kScalars <= kMaxScalars &&
+                Op::kSums <= kMaxSums);
+  // Local copies tell the compiler that stores to the vectors cannot change these.
+  T* vectors[Op::kVectors];
+  double scalars[Op::kScalars + 1];
+  for (int k = 0; k < Op::kVectors; ++k) vectors[k] = static_cast<T*>(arguments.vectors[k]);
+  for (int k = 0; k < Op::kScalars; ++k) scalars[k] = arguments.scalars[k];
+
+  double lanes[Op::kSums + 1][kLanes] = {};
+  long long i = begin;
+  for (; i + kLanes <= end; i += kLanes) {
+    // Vectors are identical or disjoint, so no element depends on another.
+#if defined(__clang__)
+#pragma clang loop vectorize(assume_safety)
+#elif defined(__GNUC__)
+#pragma GCC ivdep
+#pragma GCC unroll 4
+#endif
+    for (int lane = 0; lane < kLanes; ++lane) apply_at<Op>(vectors, scalars, i + lane, lanes, lane);
+  }
+  for (int lane = 0; i + lane < end; ++lane) apply_at<Op>(vectors, scalars, i + lane, lanes, lane);
+
+  for (int k = 0; k < Op::kSums; ++k) {
+    sums[k] = 0;
+    for (int lane = 0; lane < kLanes; ++lane) sums[k] += lanes[k][lane];
+  }
+}
+
+template <class Op, class T>
+void baseline_block(const Arguments& arguments, long long begin, long long end, double* sums) {
+  run_block<Op, T>(arguments, begin, end, sums);
+}
+
+#ifdef TRGPU_HAS_AVX2_PATH
+template <class Op, class T>
+__attribute__((target("avx2"))) void avx2_block(const Arguments& arguments, long long begin,
+                                                long long end, double* sums) {
+  run_block<Op, T>(arguments, begin, end, sums);
+}
+
+inline bool has_avx2() { return __builtin_cpu_supports("avx2"); }
+#else
+inline bool has_avx2() { return false; }
+#endif
+
+template <class Op, class T>
+BlockFunction block_function([[maybe_unused]] bool wide) {
+#ifdef TRGPU_HAS_AVX2_PATH
+  if (wide && has_avx2()) return avx2_block<Op, T>;
+#endif
+  return baseline_block<Op, T>;
+}
+
+// One pass, whose blocks go to whichever thread asks next.
+class SharedPass {
+ public:
+  SharedPass(BlockFunction function, const Arguments& arguments, int sum_count)
+      : function_(function),
+        arguments_(arguments),
+        sum_count_(sum_count),
+        blocks_((arguments.size + kBlock - 1) / kBlock),
+        partial_sums_(blocks_ * sum_count) {}
+
+  void work() {
+    long long finished = 0;
+    for (long long first; (first = next_.fetch_add(kClaim)) < blocks_;) {
+      for (long long block = first; block < std::min(first + kClaim, blocks_); ++block, ++finished)
+        function_(arguments_, block * kBlock, std::min((block + 1) * kBlock, arguments_.size),
+                  partial_sums_.data() + block * sum_count_);
+    }
+    std::lock_guard<std::mutex> lock(mutex_);
+    finished_ += finished;
+    if (finished_ == blocks_) all_finished_.notify_one();
+  }
+
+  void collect(double* sums) {
+    std::unique_lock<std::mutex> lock(mutex_);
+    all_finished_.wait(lock, [this] { return finished_ == blocks_; });
+    std::fill(sums, sums + sum_count_, 0.0);
+    for (long long block = 0; block < blocks_; ++block)
+      for (int k = 0; k < sum_count_; ++k) sums[k] += partial_sums_[block * sum_count_ + k];
+  }
+
+ private:
+  static constexpr long long kClaim = 2;
+  const BlockFunction function_;
+  const Arguments arguments_;
+  const int sum_count_;
+  const long long blocks_;
+  std::vector<double> partial_sums_;
+  std::atomic<long long> next_{0};
+  long long finished_ = 0;
+  std::mutex mutex_;
+  std::condition_variable all_finished_;
+};
+
+// Threads live for one pass. With no pool, nothing spins between passes, nothing is left locked in
+// a forked child, and solves in several Python threads share nothing. The caller waits for blocks,
+// not for threads, so a thread that a busy machine starts late finds no work and delays no one.
+inline void run_pass(BlockFunction function, const Arguments& arguments, int sum_count, int threads,
+                     double* sums) {
+  if (arguments.size <= kBlock) return function(arguments, 0, arguments.size, sums);
+  const auto pass = std::make_shared<SharedPass>(function, arguments, sum_count);
+  try {
+    for (int k = 1; k < threads; ++k) std::thread([pass] { pass->work(); }).detach();
+  } catch (const std::exception&) {
+    // The system has no more threads to give; those that started do all the work.
+  }
+  pass->work();
+  pass->collect(sums);
+}
+
+}  // namespace trgpu
+
+#endif  // TRGPU_CPU_DRIVER_H

@@ -1,0 +1,276 @@
+// Every fused vector operation: its arithmetic on one element, and the terms of its sums.
+//
+// The CPU driver and the CUDA driver both instantiate this file, so it includes nothing (NVRTC
+// has no standard library). trgpu/_backends/operations.py states each operation again in array
+// code, as the oracle and the fallback.
+//
+// An operation sees one element of each vector in v[], its scalars in c[], and leaves one term of
+// each sum in sum[]. Arithmetic is in double for float32 too, rounded once on the store. Drivers
+// load every input before they store, so an output may be the very same vector as an input.
+#ifndef TRGPU_OPERATIONS_H
+#define TRGPU_OPERATIONS_H
+
+#if defined(__CUDACC__) || defined(__CUDACC_RTC__)
+#define TRGPU_INLINE __device__ __forceinline__
+#elif defined(__GNUC__)
+#define TRGPU_INLINE inline __attribute__((always_inline))
+#else
+#define TRGPU_INLINE inline
+#endif
+
+#define TRGPU_APPLY                                                                       \
+  template <class T>                                                                      \
+  static TRGPU_INLINE void apply([[maybe_unused]] T* v, [[maybe_unused]] const double* c, \
+                                 [[maybe_unused]] double* sum, [[maybe_unused]] long long index)
+
+namespace trgpu {
+
+// Vectors come in this order: written only, read and written, read only.
+template <int Out, int InOut, int In, int Scalars, int Sums>
+struct Signature {
+  static constexpr int kVectors = Out + InOut + In;
+  static constexpr int kFirstRead = Out;
+  static constexpr int kWritten = Out + InOut;
+  static constexpr int kScalars = Scalars;
+  static constexpr int kSums = Sums;
+};
+
+TRGPU_INLINE double magnitude(double a) { return a < 0 ? -a : a; }
+
+// The sums of x and |x|, by which the solver notices that a callable has written to x.
+TRGPU_INLINE void fingerprint(double x, double* sum) {
+  sum[0] = x;
+  sum[1] = magnitude(x);
+}
+
+// ---- Linear algebra
+
+// (out, a)
+struct Scale : Signature<1, 0, 1, 1, 0> {
+  TRGPU_APPLY { v[0] = T(c[0] * v[1]); }
+};
+
+// (out, a, b)
+struct Combine2 : Signature<1, 0, 2, 2, 0> {
+  TRGPU_APPLY { v[0] = T(c[0] * v[1] + c[1] * v[2]); }
+};
+
+// (out, a, b, c)
+struct Combine3 : Signature<1, 0, 3, 3, 0> {
+  TRGPU_APPLY { v[0] = T(c[0] * v[1] + c[1] * v[2] + c[2] * v[3]); }
+};
+
+// (out, a, b, c, d, e)
+struct Combine5 : Signature<1, 0, 5, 5, 0> {
+  TRGPU_APPLY { v[0] = T(c[0] * v[1] + c[1] * v[2] + c[2] * v[3] + c[3] * v[4] + c[4] * v[5]); }
+};
+
+// (out, a, b)
+struct Multiply : Signature<1, 0, 2, 1, 0> {
+  TRGPU_APPLY { v[0] = T(c[0] * v[1] * v[2]); }
+};
+
+// (a, b). Each factor has its own scalar, which keeps the product inside the range of a double.
+struct Dot : Signature<0, 0, 2, 2, 1> {
+  TRGPU_APPLY { sum[0] = (c[0] * v[0]) * (c[1] * v[1]); }
+};
+
+// (a, b, c, d, e): a against each of the other four.
+struct Dot4 : Signature<0, 0, 5, 1, 4> {
+  TRGPU_APPLY {
+    const double a = c[0] * v[0];
+    sum[0] = a * v[1];
+    sum[1] = a * v[2];
+    sum[2] = a * v[3];
+    sum[3] = a * v[4];
+  }
+};
+
+// (a, b, w): the inner product of gradients, under weights w = 1 / D².
+struct WeightedDot : Signature<0, 0, 3, 2, 1> {
+  TRGPU_APPLY { sum[0] = (c[0] * v[0]) * v[2] * (c[1] * v[1]); }
+};
+
+// (a, b, w): the inner product of steps. A weight of zero marks a variable that is held fixed.
+struct MetricDot : Signature<0, 0, 3, 2, 1> {
+  TRGPU_APPLY {
+    const double w = v[2];
+    const double term = (c[0] * v[0]) / (w > 0 ? w : 1.0) * (c[1] * v[1]);
+    sum[0] = w > 0 ? term : 0.0;
+  }
+};
+
+// (out); scalars: seed, index of the first element, and 1 for signs or 0 for uniform on (-1, 1).
+// A hash of the index (SplitMix64's), so that every device and partition draws the same vector.
+struct Noise : Signature<1, 0, 0, 3, 0> {
+  TRGPU_APPLY {
+    typedef unsigned long long Word;
+    Word z = (Word(index) + Word(c[1]) + (Word(c[0]) << 44) + 1) * 0x9E3779B97F4A7C15ull;
+    z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
+    z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
+    const double uniform = (int(z >> 41) + 0.5) / 4194304.0 - 1.0;
+    v[0] = T(c[2] == 0 ? uniform : uniform < 0 ? -1.0 : 1.0);
+  }
+};
+
+// ---- Conjugate gradients: z is the iterate, r the residual, d the direction and h = B d.
+// The scalar that multiplies g or h brings it to a size near one.
+
+// (z, r, d, g)
+struct CgStart : Signature<3, 0, 1, 1, 0> {
+  TRGPU_APPLY {
+    const double r = c[0] * v[3];
+    v[0] = T(0);
+    v[1] = T(r);
+    v[2] = T(-r);
+  }
+};
+
+// (r, d, h) -> d.h, r.h, h.h, r.r
+struct CgSums : Signature<0, 0, 3, 1, 4> {
+  TRGPU_APPLY {
+    const double r = v[0], d = v[1], h = c[0] * v[2];
+    sum[0] = d * h;
+    sum[1] = r * h;
+    sum[2] = h * h;
+    sum[3] = r * r;
+  }
+};
+
+// (r, d, h, w, z) -> d.h; r.h, h.h, r.r weighted by w; the same three over w > 0; z.d, d.d
+struct CgSumsWeighted : Signature<0, 0, 5, 1, 9> {
+  TRGPU_APPLY {
+    const double d = v[1], w = v[3], z = v[4], product = c[0] * v[2];
+    const double r = w > 0 ? double(v[0]) : 0.0, h = w > 0 ? product : 0.0;
+    sum[0] = d * product;
+    sum[1] = w * r * h;
+    sum[2] = w * h * h;
+    sum[3] = w * r * r;
+    sum[4] = r * h;
+    sum[5] = h * h;
+    sum[6] = r * r;
+    sum[7] = z * d;
+    sum[8] = d * d;
+  }
+};
+
+// (next r, z, d, r, h); scalars: alpha, alpha times the scalar of h, beta
+struct CgUpdate : Signature<1, 2, 2, 3, 0> {
+  TRGPU_APPLY {
+    v[0] = T(v[3] + c[1] * v[4]);
+    v[1] = T(v[1] + c[0] * v[2]);
+    v[2] = T(c[2] * v[2] - v[0]);
+  }
+};
+
+// (next r, z, d, r, h, w); scalars as above
+struct CgUpdateWeighted : Signature<1, 2, 3, 3, 0> {
+  TRGPU_APPLY {
+    v[0] = T(v[3] + c[1] * v[4]);
+    v[1] = T(v[1] + c[0] * v[2]);
+    v[2] = T(c[2] * v[2] - double(v[5]) * v[0]);
+  }
+};
+
+// ---- The outer iteration
+
+// (x)
+struct Fingerprint : Signature<0, 0, 1, 0, 2> {
+  TRGPU_APPLY { fingerprint(v[0], sum); }
+};
+
+TRGPU_INLINE void describe_move(double trial, double x, double* sum) {
+  fingerprint(trial, sum);
+  fingerprint(x, sum + 2);
+  sum[4] = trial != x ? 1.0 : 0.0;
+}
+
+// (trial, x, s) -> fingerprints of trial and of x, and the count of elements that moved
+struct Advance : Signature<1, 0, 2, 1, 5> {
+  TRGPU_APPLY {
+    v[0] = T(v[1] + c[0] * v[2]);
+    describe_move(v[0], v[1], sum);
+  }
+};
+
+// (copy, g, x) -> g.g, x.x and the fingerprint of x
+struct TakeGradient : Signature<1, 0, 2, 0, 4> {
+  TRGPU_APPLY {
+    const double g = v[1], x = v[2];
+    v[0] = v[1];
+    sum[0] = g * g;
+    sum[1] = x * x;
+    fingerprint(x, sum + 2);
+  }
+};
+
+// ---- Bounds
+
+// (trial, x, s, lower, upper) -> as Advance. A step that was clipped to lower - x must land on
+// the bound itself, which x + (lower - x) need not do.
+struct AdvanceInBox : Signature<1, 0, 4, 1, 5> {
+  TRGPU_APPLY {
+    const T x = v[1], lower = v[3], upper = v[4];
+    const double s = c[0] * v[2];
+    T trial = T(x + s);
+    trial = (s <= T(double(lower) - x)) | (trial < lower) ? lower : trial;
+    trial = (s >= T(double(upper) - x)) | (trial > upper) ? upper : trial;
+    v[0] = trial;
+    describe_move(trial, x, sum);
+  }
+};
+
+// (out, a, b, lower, upper) -> the count of elements that were clipped
+struct Clip : Signature<1, 0, 4, 2, 1> {
+  TRGPU_APPLY {
+    const T wanted = T(c[0] * v[1] + c[1] * v[2]);
+    const T raised = wanted < v[3] ? v[3] : wanted;
+    v[0] = raised > v[4] ? v[4] : raised;
+    sum[0] = v[0] != wanted ? 1.0 : 0.0;
+  }
+};
+
+// (mask, x, lower, upper) -> the count of elements strictly between their bounds
+struct FreeMask : Signature<1, 0, 3, 0, 1> {
+  TRGPU_APPLY {
+    v[0] = (v[2] < v[1]) & (v[1] < v[3]) ? T(1) : T(0);
+    sum[0] = v[0];
+  }
+};
+
+// (out, g, x, lower, upper): g, less the elements that push x against a bound it is on
+struct ProjectGradient : Signature<1, 0, 4, 0, 0> {
+  TRGPU_APPLY {
+    const T g = v[1], x = v[2];
+    v[0] = ((x <= v[3]) & (g > 0)) | ((x >= v[4]) & (g < 0)) ? T(0) : g;
+  }
+};
+
+}  // namespace trgpu
+
+// X(name in Python, type above)
+#define TRGPU_OPERATIONS(X)               \
+  X(scale, Scale)                         \
+  X(combine2, Combine2)                   \
+  X(combine3, Combine3)                   \
+  X(combine5, Combine5)                   \
+  X(multiply, Multiply)                   \
+  X(dot, Dot)                             \
+  X(dot4, Dot4)                           \
+  X(weighted_dot, WeightedDot)            \
+  X(metric_dot, MetricDot)                \
+  X(noise, Noise)                         \
+  X(cg_start, CgStart)                    \
+  X(cg_sums, CgSums)                      \
+  X(cg_sums_weighted, CgSumsWeighted)     \
+  X(cg_update, CgUpdate)                  \
+  X(cg_update_weighted, CgUpdateWeighted) \
+  X(fingerprint, Fingerprint)             \
+  X(advance, Advance)                     \
+  X(take_gradient, TakeGradient)          \
+  X(advance_in_box, AdvanceInBox)         \
+  X(clip, Clip)                           \
+  X(free_mask, FreeMask)                  \
+  X(project_gradient, ProjectGradient)
+
+#endif  // TRGPU_OPERATIONS_H

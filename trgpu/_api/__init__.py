@@ -1,0 +1,1 @@
+"""Argument checks, and the assembly of a solve from its parts."""

@@ -1,0 +1,47 @@
+"""The plain array back end, which needs no compiler."""
+
+from typing import Any
+
+import numpy as np
+
+from .base import Backend, Vector
+from .operations import FORMULAS, SIGNATURES, Span
+
+# Short runs keep the formulas' temporaries in cache, and out of the memory peak.
+_HOST_RUN = 8192
+
+
+def run_formula(
+    xp: Any,
+    run_length: int,
+    operation: str,
+    vectors: tuple[Vector, ...],
+    scalars: tuple[float, ...],
+) -> tuple[float, ...]:
+    """Apply an operation with the array library ``xp``, ``run_length`` elements at a time."""
+    signature, formula = SIGNATURES[operation], FORMULAS[operation]
+    size, dtype = vectors[0].size, vectors[0].dtype
+    scalars = tuple(map(float, scalars))
+    totals = xp.zeros(signature.sums) if signature.sums else None
+    with np.errstate(all="ignore"):
+        for begin in range(0, size, run_length):
+            end = min(begin + run_length, size)
+            read = [
+                v[begin:end].astype("float64", copy=False) for v in vectors[signature.outputs :]
+            ]
+            values = formula(Span(xp, dtype, begin, end), *read, *scalars)
+            # Sums come first, since a term may be a view of a vector that is about to be written.
+            if totals is not None:
+                totals += xp.stack([t.sum(dtype="float64") for t in values[signature.written :]])
+            for vector, value in zip(vectors[: signature.written], values, strict=False):
+                vector[begin:end] = value
+    return () if totals is None else tuple(totals.tolist())
+
+
+class ArrayBackend(Backend):
+    """NumPy array code."""
+
+    def run(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    ) -> tuple[float, ...]:
+        return run_formula(np, _HOST_RUN, operation, vectors, scalars)

@@ -1,0 +1,145 @@
+"""The interface of a back end, and the vector algebra that is built on its one ``run`` method."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+# A one-dimensional, contiguous array of the back end's dtype, on its device.
+Vector = Any
+
+# A sum of squares outside this range has overflowed, or has lost digits to underflow.
+_SAFE_SQUARES = (1e-250, 1e300)
+_RESCUE_FACTOR = 2.0**600
+
+
+def power_of_two(value: float) -> float:
+    """A power of two near ``value``, by which anything can be scaled without rounding."""
+    if not 0 < value < math.inf:
+        return 1.0
+    return math.ldexp(1.0, min(max(math.frexp(value)[1] - 1, -1020), 1020))
+
+
+class Backend(ABC):
+    """Vectors of one length and dtype on one device. Every scalar it returns is a Python float."""
+
+    xp: Any = np
+    device = "cpu"
+    kernels = "array"
+    # Under MPI this process holds elements [offset, offset + size) of global_size.
+    rank = 0
+    ranks = 1
+    offset = 0
+
+    def __init__(self, size: int, dtype: Any) -> None:
+        self.size = size
+        self.global_size = size
+        self.dtype = np.dtype(dtype)
+        self.eps = float(np.finfo(self.dtype).eps)
+
+    @abstractmethod
+    def run(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    ) -> tuple[float, ...]:
+        """Make one pass of an operation from ``operations.py`` and return its sums.
+
+        The vectors share one length, which need not be ``size``.
+        """
+
+    # ---- What a device overrides
+
+    @contextmanager
+    def activate(self, vectors_needed: int = 0) -> Iterator[None]:
+        """Surround all work on this back end. ``vectors_needed`` goes in out-of-memory errors."""
+        yield
+
+    def asarray(self, data: Any, name: str) -> Any:
+        """What the callable ``name`` returned, as an array on this device, in its own dtype."""
+        return np.asarray(data)
+
+    def to_host(self, array: Any) -> np.ndarray:
+        """``array`` as NumPy data, which may share its memory."""
+        return np.asarray(array)
+
+    def from_host(self, array: Any) -> Any:
+        """A new contiguous copy of a host or device array, on this device and in this dtype."""
+        with np.errstate(over="ignore"):
+            return np.array(array, dtype=self.dtype, order="C")
+
+    def contiguous(self, array: Any) -> Vector:
+        """An array on this device as a vector, copied only if it has to be."""
+        if array.dtype != self.dtype or not (array.flags.c_contiguous and array.flags.aligned):
+            array = self.from_host(array)
+        return array.reshape(-1)
+
+    # ---- What MPI overrides
+
+    def total(self, *values: float) -> tuple[float, ...]:
+        """Sum host scalars over all ranks."""
+        return values
+
+    def agree(self, value: float) -> float:
+        """Rank 0's value, so that all ranks decide alike."""
+        return value
+
+    # ---- Vector algebra
+
+    def empty(self) -> Vector:
+        return self.xp.empty(self.size, dtype=self.dtype)
+
+    def zeros(self) -> Vector:
+        return self.xp.zeros(self.size, dtype=self.dtype)
+
+    def combine(self, out: Vector, *terms: tuple[float, Vector]) -> Vector:
+        """Set ``out`` to the sum of coefficient × vector. Only the first vector may be ``out``."""
+        while True:
+            count = 5 if len(terms) >= 5 else min(len(terms), 3)
+            coefficients, vectors = zip(*terms[:count], strict=True)
+            self.run("scale" if count == 1 else f"combine{count}", (out, *vectors), coefficients)
+            if count == len(terms):
+                return out
+            terms = ((1.0, out), *terms[count:])
+
+    def multiply(self, out: Vector, a: Vector, b: Vector, factor: float = 1.0) -> Vector:
+        self.run("multiply", (out, a, b), (factor,))
+        return out
+
+    def noise(self, out: Vector, seed: int, *, signs: bool = False) -> Vector:
+        """Fill with seeded values, uniform on (−1, 1) or ±1: the same on every back end."""
+        self.run("noise", (out,), (float(seed), float(self.offset), float(signs)))
+        return out
+
+    def dot(self, a: Vector, b: Vector, a_factor: float = 1.0, b_factor: float = 1.0) -> float:
+        return self.run("dot", (a, b), (a_factor, b_factor))[0]
+
+    def dots(self, a: Vector, others: Sequence[Vector], factor: float = 1.0) -> np.ndarray:
+        """The inner product of ``factor * a`` with each of ``others``, four to a pass."""
+        sums: list[float] = []
+        for first in range(0, len(others), 4):
+            sums += self.run("dot4", (a, *others[first : first + 4], a, a, a)[:5], (factor,))
+        return np.array(sums[: len(others)])
+
+    def norm(
+        self,
+        a: Vector,
+        weights: Vector | None = None,
+        operation: str = "weighted_dot",
+        *,
+        squares: float | None = None,
+    ) -> float:
+        """The 2-norm, free of overflow and underflow. Pass the plain sum of squares, if known."""
+
+        def sum_of_squares(factor: float) -> float:
+            if weights is None:
+                return self.dot(a, a, factor, factor)
+            return self.run(operation, (a, a, weights), (factor, factor))[0]
+
+        if squares is None:
+            squares = sum_of_squares(1.0)
+        if _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1] or math.isnan(squares):
+            return math.sqrt(squares)
+        factor = _RESCUE_FACTOR if squares < 1 else 1 / _RESCUE_FACTOR
+        return math.sqrt(sum_of_squares(factor)) / factor

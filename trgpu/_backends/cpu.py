@@ -1,0 +1,60 @@
+"""The fused CPU back end, over the extension module built from ``kernels/``."""
+
+import importlib
+import os
+from types import ModuleType
+from typing import Any
+
+from .array import ArrayBackend
+from .base import Backend, Vector
+from .operations import SIGNATURES
+
+# Starting a thread costs about as much as streaming this many bytes.
+_BYTES_PER_THREAD = 2 << 20
+# Memory bandwidth is spent well before a large machine's cores are.
+_DEFAULT_MOST_THREADS = 16
+
+
+def _load() -> ModuleType | None:
+    try:
+        module = importlib.import_module("._cpu_kernels", __package__)
+    except ImportError:
+        return None
+    # A checkout can hold a build of other kernels than its Python describes.
+    return module if dict(module.signatures()) == SIGNATURES else None
+
+
+extension = _load()
+_INDEX = {row[0]: k for k, row in enumerate(extension.signatures())} if extension else {}
+
+
+def thread_limit() -> int:
+    """``OMP_NUM_THREADS`` if it is set, and otherwise the cores that this process may use."""
+    requested = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if requested.isdecimal() and int(requested) > 0:
+        return int(requested)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(cores or 1, _DEFAULT_MOST_THREADS)
+
+
+class FusedCpuBackend(Backend):
+    """One compiled pass an operation, on several threads where the vectors are long enough."""
+
+    kernels = "fused"
+
+    def __init__(self, size: int, dtype: Any) -> None:
+        super().__init__(size, dtype)
+        assert extension is not None
+        self._run = extension.run
+        self._threads = thread_limit()
+
+    def run(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    ) -> tuple[float, ...]:
+        threads = min(self._threads, len(vectors) * vectors[0].nbytes // _BYTES_PER_THREAD)
+        return self._run(_INDEX[operation], vectors, scalars, threads)
+
+
+def cpu_backend(size: int, dtype: Any) -> Backend:
+    """The fused back end if it was built, and otherwise array code."""
+    return FusedCpuBackend(size, dtype) if extension else ArrayBackend(size, dtype)

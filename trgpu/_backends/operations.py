@@ -1,0 +1,207 @@
+"""Every operation of ``kernels/operations.h`` in array code: its oracle and its fallback.
+
+A function here takes the namespace, the vectors that it reads (in float64) and its scalars. It
+returns the new values of the vectors that it writes, then the terms of its sums.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+Array = Any
+Values = tuple[Array, ...]
+
+
+class Span(NamedTuple):
+    """The run of elements that an operation is working on."""
+
+    xp: Any
+    dtype: Any
+    begin: int
+    end: int
+
+    def stored(self, values: Array) -> Array:
+        """Round as a store to the vectors' dtype would."""
+        return values.astype(self.dtype, copy=False).astype("float64", copy=False)
+
+
+class Signature(NamedTuple):
+    """Counts of vectors (written only, read and written, read only), scalars and sums."""
+
+    outputs: int
+    updated: int
+    inputs: int
+    scalars: int
+    sums: int
+
+    @property
+    def vectors(self) -> int:
+        return self.outputs + self.updated + self.inputs
+
+    @property
+    def written(self) -> int:
+        return self.outputs + self.updated
+
+
+Formula = Callable[..., Values]
+SIGNATURES: dict[str, Signature] = {}
+FORMULAS: dict[str, Formula] = {}
+
+
+def _operation(*counts: int) -> Callable[[Formula], Formula]:
+    def register(formula: Formula) -> Formula:
+        SIGNATURES[formula.__name__] = Signature(*counts)
+        FORMULAS[formula.__name__] = formula
+        return formula
+
+    return register
+
+
+def _combination(operands: Values) -> Values:
+    count = len(operands) // 2
+    total = operands[count] * operands[0]
+    for k in range(1, count):
+        total += operands[count + k] * operands[k]
+    return (total,)
+
+
+@_operation(1, 0, 1, 1, 0)
+def scale(span: Span, a: Array, p: float) -> Values:
+    return (p * a,)
+
+
+@_operation(1, 0, 2, 2, 0)
+def combine2(span: Span, *operands: Array) -> Values:
+    return _combination(operands)
+
+
+@_operation(1, 0, 3, 3, 0)
+def combine3(span: Span, *operands: Array) -> Values:
+    return _combination(operands)
+
+
+@_operation(1, 0, 5, 5, 0)
+def combine5(span: Span, *operands: Array) -> Values:
+    return _combination(operands)
+
+
+@_operation(1, 0, 2, 1, 0)
+def multiply(span: Span, a: Array, b: Array, p: float) -> Values:
+    return (p * a * b,)
+
+
+@_operation(0, 0, 2, 2, 1)
+def dot(span: Span, a: Array, b: Array, p: float, q: float) -> Values:
+    return ((p * a) * (q * b),)
+
+
+@_operation(0, 0, 5, 1, 4)
+def dot4(span: Span, a: Array, b: Array, c: Array, d: Array, e: Array, p: float) -> Values:
+    a = p * a
+    return a * b, a * c, a * d, a * e
+
+
+@_operation(0, 0, 3, 2, 1)
+def weighted_dot(span: Span, a: Array, b: Array, w: Array, p: float, q: float) -> Values:
+    return ((p * a) * w * (q * b),)
+
+
+@_operation(0, 0, 3, 2, 1)
+def metric_dot(span: Span, a: Array, b: Array, w: Array, p: float, q: float) -> Values:
+    where = span.xp.where
+    return (where(w > 0, (p * a) / where(w > 0, w, 1.0) * (q * b), 0.0),)
+
+
+@_operation(1, 0, 0, 3, 0)
+def noise(span: Span, seed: float, first: float, signs: float) -> Values:
+    word = span.xp.uint64
+    z = span.xp.arange(span.begin, span.end, dtype="uint64")
+    z = (z + word(int(first) + (int(seed) << 44) + 1)) * word(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> word(30))) * word(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> word(27))) * word(0x94D049BB133111EB)
+    uniform = ((z >> word(41)).astype("float64") + 0.5) / 2.0**22 - 1.0
+    return (span.xp.sign(uniform) if signs else uniform,)
+
+
+@_operation(3, 0, 1, 1, 0)
+def cg_start(span: Span, g: Array, p: float) -> Values:
+    r = p * g
+    return span.xp.zeros_like(r), r, -r
+
+
+@_operation(0, 0, 3, 1, 4)
+def cg_sums(span: Span, r: Array, d: Array, h: Array, p: float) -> Values:
+    h = p * h
+    return d * h, r * h, h * h, r * r
+
+
+@_operation(0, 0, 5, 1, 9)
+def cg_sums_weighted(
+    span: Span, r: Array, d: Array, h: Array, w: Array, z: Array, p: float
+) -> Values:
+    product = p * h
+    r, h = span.xp.where(w > 0, r, 0.0), span.xp.where(w > 0, product, 0.0)
+    return d * product, w * r * h, w * h * h, w * r * r, r * h, h * h, r * r, z * d, d * d
+
+
+@_operation(1, 2, 2, 3, 0)
+def cg_update(
+    span: Span, z: Array, d: Array, r: Array, h: Array, alpha: float, p: float, beta: float
+) -> Values:
+    r = span.stored(r + p * h)
+    return r, z + alpha * d, beta * d - r
+
+
+@_operation(1, 2, 3, 3, 0)
+def cg_update_weighted(
+    span: Span, z: Array, d: Array, r: Array, h: Array, w: Array, *scalars: float
+) -> Values:
+    alpha, p, beta = scalars
+    r = span.stored(r + p * h)
+    return r, z + alpha * d, beta * d - w * r
+
+
+@_operation(0, 0, 1, 0, 2)
+def fingerprint(span: Span, x: Array) -> Values:
+    return x, abs(x)
+
+
+def _move(span: Span, trial: Array, x: Array) -> Values:
+    return trial, *fingerprint(span, trial), *fingerprint(span, x), trial != x
+
+
+@_operation(1, 0, 2, 1, 5)
+def advance(span: Span, x: Array, s: Array, t: float) -> Values:
+    return _move(span, span.stored(x + t * s), x)
+
+
+@_operation(1, 0, 2, 0, 4)
+def take_gradient(span: Span, g: Array, x: Array) -> Values:
+    return g, g * g, x * x, *fingerprint(span, x)
+
+
+@_operation(1, 0, 4, 1, 5)
+def advance_in_box(span: Span, x: Array, s: Array, lower: Array, upper: Array, t: float) -> Values:
+    s = t * s
+    trial = span.stored(x + s)
+    trial = span.xp.where((s <= span.stored(lower - x)) | (trial < lower), lower, trial)
+    trial = span.xp.where((s >= span.stored(upper - x)) | (trial > upper), upper, trial)
+    return _move(span, trial, x)
+
+
+@_operation(1, 0, 4, 2, 1)
+def clip(span: Span, a: Array, b: Array, lower: Array, upper: Array, p: float, q: float) -> Values:
+    wanted = span.stored(p * a + q * b)
+    clipped = span.xp.minimum(span.xp.maximum(wanted, lower), upper)
+    return clipped, clipped != wanted
+
+
+@_operation(1, 0, 3, 0, 1)
+def free_mask(span: Span, x: Array, lower: Array, upper: Array) -> Values:
+    free = (lower < x) & (x < upper)
+    return free, free
+
+
+@_operation(1, 0, 4, 0, 0)
+def project_gradient(span: Span, g: Array, x: Array, lower: Array, upper: Array) -> Values:
+    blocked = ((x <= lower) & (g > 0)) | ((x >= upper) & (g < 0))
+    return (span.xp.where(blocked, 0.0, g),)

@@ -1,0 +1,1 @@
+"""Translation to and from SciPy, PyTorch and JAX."""

@@ -1,0 +1,1 @@
+"""The outer iteration: acceptance, radius, stopping, results and checkpoints."""

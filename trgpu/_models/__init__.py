@@ -1,0 +1,1 @@
+"""Whatever supplies f, g and B v."""

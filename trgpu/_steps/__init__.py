@@ -1,0 +1,1 @@
+"""Methods for the trust-region subproblem, one a file, and the Krylov processes they share."""
