@@ -1,0 +1,76 @@
+"""Finds the GPUs that CuPy can use, or the reason that there are none."""
+
+import functools
+from typing import NamedTuple
+
+_INSTALL = 'pip install "trgpu[cuda13]", or "trgpu[cuda12]" if nvidia-smi shows CUDA 12'
+# Values of cudaError_t.
+_INITIALIZATION_ERROR, _STUB_LIBRARY, _INSUFFICIENT_DRIVER, _NO_DEVICE = 3, 34, 35, 100
+_NO_GPU = "the NVIDIA driver shows no GPU (check nvidia-smi and CUDA_VISIBLE_DEVICES)"
+_NO_DRIVER = (
+    "no NVIDIA driver was found (install one, or in a container pass --gpus all; "
+    "nvidia-smi should then list the GPU)"
+)
+
+
+class Gpus(NamedTuple):
+    """How many GPUs are usable; if none are, the cause and its cure."""
+
+    usable: int
+    problem: str | None = None
+
+
+@functools.cache
+def find_gpus() -> Gpus:
+    """Ask CuPy, once a process. This is what first imports it."""
+    try:
+        import cupy
+    except Exception as error:  # A broken install raises more than ImportError.
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            return Gpus(0, f"CuPy is not installed ({_INSTALL})")
+        return Gpus(0, f"CuPy could not be imported ({summary(error)}; to reinstall: {_INSTALL})")
+    try:
+        count = cupy.cuda.runtime.getDeviceCount()
+    except RuntimeError as error:
+        return Gpus(0, _explain(error))
+    return Gpus(count) if count else Gpus(0, _NO_GPU)
+
+
+def summary(error: BaseException) -> str:
+    """An exception on one line of bounded length: CuPy's and NVRTC's run to pages."""
+    text = " ".join(str(error).replace("=" * 4, "").split())
+    return f"{type(error).__name__}: {text if len(text) <= 400 else text[:400] + ' ...'}"
+
+
+def _explain(error: RuntimeError) -> str:
+    status = getattr(error, "status", None)
+    if status == _NO_DEVICE:
+        return _NO_GPU
+    if status == _STUB_LIBRARY:
+        return _NO_DRIVER
+    if status == _INSUFFICIENT_DRIVER:
+        return _explain_driver()
+    if status == _INITIALIZATION_ERROR:
+        return (
+            f"CUDA could not start ({summary(error)}; in a process forked after CUDA was used, "
+            'choose the "spawn" start method)'
+        )
+    return f"CUDA could not start ({summary(error)}; check that nvidia-smi works)"
+
+
+def _explain_driver() -> str:
+    """CUDA has one status for a driver that is missing and for one that is too old."""
+    import cupy
+
+    try:
+        version = cupy.cuda.runtime.driverGetVersion()
+    except RuntimeError:
+        version = 0
+    if not version:
+        return _NO_DRIVER
+    major, minor = version // 1000, version % 1000 // 10
+    other_build = ', or replace CuPy by that of "trgpu[cuda12]"' if major == 12 else ""
+    return (
+        f"the NVIDIA driver supports CUDA {major}.{minor}, which is too old for the installed CuPy "
+        f"(update the driver{other_build})"
+    )
