@@ -1,0 +1,1 @@
+"""Benchmarks of trgpu against other solvers. They are not part of the installed package."""
