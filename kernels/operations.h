@@ -172,6 +172,16 @@ struct CgUpdateWeighted : Signature<1, 2, 3, 3, 0> {
   }
 };
 
+// (next v, next q, h, v, previous v, w): a Lanczos step under weights, with q = w v. Fixed variables
+// are zeroed, since the recurrence would let them grow without limit.
+struct LanczosUpdateWeighted : Signature<2, 0, 4, 3, 0> {
+  TRGPU_APPLY {
+    const T next = T(c[0] * v[2] + c[1] * v[3] + c[2] * v[4]);
+    v[0] = v[5] > 0 ? next : T(0);
+    v[1] = T(double(v[5]) * v[0]);
+  }
+};
+
 // ---- The outer iteration
 
 // (x)
@@ -249,28 +259,29 @@ struct ProjectGradient : Signature<1, 0, 4, 0, 0> {
 }  // namespace trgpu
 
 // X(name in Python, type above)
-#define TRGPU_OPERATIONS(X)               \
-  X(scale, Scale)                         \
-  X(combine2, Combine2)                   \
-  X(combine3, Combine3)                   \
-  X(combine5, Combine5)                   \
-  X(multiply, Multiply)                   \
-  X(dot, Dot)                             \
-  X(dot4, Dot4)                           \
-  X(weighted_dot, WeightedDot)            \
-  X(metric_dot, MetricDot)                \
-  X(noise, Noise)                         \
-  X(cg_start, CgStart)                    \
-  X(cg_sums, CgSums)                      \
-  X(cg_sums_weighted, CgSumsWeighted)     \
-  X(cg_update, CgUpdate)                  \
-  X(cg_update_weighted, CgUpdateWeighted) \
-  X(fingerprint, Fingerprint)             \
-  X(advance, Advance)                     \
-  X(take_gradient, TakeGradient)          \
-  X(advance_in_box, AdvanceInBox)         \
-  X(clip, Clip)                           \
-  X(free_mask, FreeMask)                  \
+#define TRGPU_OPERATIONS(X)                         \
+  X(scale, Scale)                                   \
+  X(combine2, Combine2)                             \
+  X(combine3, Combine3)                             \
+  X(combine5, Combine5)                             \
+  X(multiply, Multiply)                             \
+  X(dot, Dot)                                       \
+  X(dot4, Dot4)                                     \
+  X(weighted_dot, WeightedDot)                      \
+  X(metric_dot, MetricDot)                          \
+  X(noise, Noise)                                   \
+  X(cg_start, CgStart)                              \
+  X(cg_sums, CgSums)                                \
+  X(cg_sums_weighted, CgSumsWeighted)               \
+  X(cg_update, CgUpdate)                            \
+  X(cg_update_weighted, CgUpdateWeighted)           \
+  X(lanczos_update_weighted, LanczosUpdateWeighted) \
+  X(fingerprint, Fingerprint)                       \
+  X(advance, Advance)                               \
+  X(take_gradient, TakeGradient)                    \
+  X(advance_in_box, AdvanceInBox)                   \
+  X(clip, Clip)                                     \
+  X(free_mask, FreeMask)                            \
   X(project_gradient, ProjectGradient)
 
 #endif  // TRGPU_OPERATIONS_H

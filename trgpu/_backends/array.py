@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from .base import Backend, Vector
+from .base import Vector
+from .host import HostBackend
 from .operations import FORMULAS, SIGNATURES, Span
 
 # Short runs keep the formulas' temporaries in cache, and out of the memory peak.
@@ -38,7 +39,7 @@ def run_formula(
     return () if totals is None else tuple(totals.tolist())
 
 
-class ArrayBackend(Backend):
+class ArrayBackend(HostBackend):
     """NumPy array code."""
 
     def run(

@@ -77,13 +77,9 @@ class Backend(ABC):
 
     # ---- What MPI overrides
 
-    def total(self, *values: float) -> tuple[float, ...]:
-        """Sum host scalars over all ranks."""
-        return values
-
-    def agree(self, value: float) -> float:
-        """Rank 0's value, so that all ranks decide alike."""
-        return value
+    def gather(self, value: float) -> Sequence[float]:
+        """Every rank's ``value`` in rank order, so that all ranks can decide alike."""
+        return (value,)
 
     # ---- Vector algebra
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from .array import ArrayBackend
 from .base import Backend, Vector
+from .host import HostBackend
 from .operations import SIGNATURES
 
 # Starting a thread costs about as much as streaming this many bytes.
@@ -37,7 +38,7 @@ def thread_limit() -> int:
     return min(cores or 1, _DEFAULT_MOST_THREADS)
 
 
-class FusedCpuBackend(Backend):
+class FusedCpuBackend(HostBackend):
     """One compiled pass an operation, on several threads where the vectors are long enough."""
 
     kernels = "fused"

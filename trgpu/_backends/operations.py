@@ -160,6 +160,15 @@ def cg_update_weighted(
     return r, z + alpha * d, beta * d - w * r
 
 
+@_operation(2, 0, 4, 3, 0)
+def lanczos_update_weighted(
+    span: Span, h: Array, v: Array, previous: Array, w: Array, *scalars: float
+) -> Values:
+    (following,) = _combination((h, v, previous, *scalars))
+    following = span.xp.where(w > 0, span.stored(following), 0.0)
+    return following, w * following
+
+
 @_operation(0, 0, 1, 0, 2)
 def fingerprint(span: Span, x: Array) -> Values:
     return x, abs(x)

@@ -7,7 +7,13 @@ import numpy as np
 from .base import Backend
 from .operations import SIGNATURES
 
-_WEIGHTS = {"weighted_dot": 2, "metric_dot": 2, "cg_sums_weighted": 3, "cg_update_weighted": 5}
+_WEIGHTS = {
+    "weighted_dot": 2,
+    "metric_dot": 2,
+    "cg_sums_weighted": 3,
+    "cg_update_weighted": 5,
+    "lanczos_update_weighted": 5,
+}
 _POINT_IN_BOX = {"advance_in_box": 1, "clip": 1, "free_mask": 1, "project_gradient": 2}
 
 
