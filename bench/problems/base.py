@@ -22,7 +22,9 @@ class Problem:
     rtol: float = 1e-6
     # Empties the cache, so that no solver starts with another's work.
     forget: Callable[[], None] = lambda: None
-    bounds: tuple[float, float] | None = None
+    bounds: tuple[Array, Array] | None = None
+    # The dense Hessian of a small problem, for peers that cannot work from products.
+    hess: Callable[[Array], Array] | None = None
 
 
 def place(data: Any, device: str, dtype: Any) -> Array:

@@ -1,0 +1,43 @@
+"""Run solvers on CUTEst problems: solved means ‖g‖₂ ≤ 1e-5 within 1000 values of f."""
+
+import argparse
+
+from .. import store
+from . import suites, summary
+from .running import gather
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.cutest", description=__doc__)
+    parser.add_argument("--solvers", nargs="+", help="methods of trgpu or of SciPy")
+    parser.add_argument("--names", nargs="+", default=["A-Z"], help="names, or ranges like A-H")
+    parser.add_argument("--bounded", action="store_true", help="the problems with bounds")
+    parser.add_argument("--jobs", type=int, default=1, help="processes to use")
+    parser.add_argument("--rerun", action="store_true", help="do not reuse peers' stored runs")
+    parser.add_argument("--each", action="store_true", help="print every run's counts")
+    options = parser.parse_args()
+
+    suite = "bounded" if options.bounded else "unconstrained"
+    solvers = options.solvers or ["auto", suites.BASELINES[suite]]
+    listed = suites.names(suite)
+    for pattern in options.names:
+        if not any(suites.matches(name, pattern) for name in listed):
+            parser.error(f"no {suite} problem matches {pattern}")
+    names = [name for name in listed if any(suites.matches(name, p) for p in options.names)]
+
+    runs = {solver: gather(suite, solver, names, options.jobs, options.rerun) for solver in solvers}
+    for name in names if options.each else ():
+        for solver in solvers:
+            run = runs[solver][name]
+            print(
+                f"{name:12} {solver:13} {run.values:5} values {run.products:7} products"
+                f"  ‖g‖ {run.grad_norm:7.1e}  {run.outcome}"
+            )
+    print(summary.markdown(suite, solvers, names))
+    picture = store.directory() / f"cutest-{suite}.png"
+    summary.draw_profiles(suite, solvers, names, picture)
+    print(f"\nPerformance profile: {picture}")
+
+
+if __name__ == "__main__":
+    main()
