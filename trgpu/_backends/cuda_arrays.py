@@ -1,9 +1,10 @@
-"""Recognises CuPy's arrays and copies data to a GPU."""
+"""Recognises CuPy's arrays and copies data to and from a GPU."""
 
 import sys
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 
 def is_device_array(x: Any) -> bool:
@@ -24,9 +25,34 @@ def gpu_index(x: Any) -> int | None:
     return int(x.data.device.id) if is_device_sparse(x) else None
 
 
+def to_host(x: Any) -> np.ndarray:
+    """Any dense array or array-like as a NumPy array, which may share its memory."""
+    if is_device_array(x):
+        return fetch(x)
+    try:
+        return np.asarray(x)
+    except TypeError:
+        if not isinstance(x, list | tuple):
+            raise
+    return np.asarray([to_host(part) for part in x])
+
+
+def fetch(x: Any) -> Any:
+    """The host's copy of a CuPy array or sparse matrix."""
+    # CuPy waits for the current device's stream, so that must be the device that computes x.
+    with sys.modules["cupy"].cuda.Device(gpu_index(x)):
+        return x.get()
+
+
 def dense_to_gpu(array: Any, index: int) -> Any:
+    """An array on GPU ``index``: the same one, if it is there already."""
     import cupy
 
+    if is_device_array(array):
+        if array.device.id == index:
+            return array
+        # A direct copy between GPUs would not wait for the work that produces the array.
+        array = fetch(array)
     if isinstance(array, np.ndarray):
         array = np.asarray(array, dtype=_device_dtype(array.dtype))
     with cupy.cuda.Device(index):
@@ -38,14 +64,17 @@ def sparse_to_gpu(matrix: Any, index: int) -> Any:
     import cupyx.scipy.sparse as device_sparse
 
     if is_device_sparse(matrix):
-        matrix = matrix.get()
+        matrix = fetch(matrix)
     if matrix.dtype.char not in "fdFD":
         # cuSPARSE multiplies nothing else.
         matrix = matrix.astype("complex128" if matrix.dtype.kind == "c" else "float64")
+    layout = "csc" if matrix.format == "csc" else "csr"
+    # `*` is elementwise for a sparse array and a product for a sparse matrix, so the kind is kept.
+    # Older CuPy has only matrices.
+    is_array = isinstance(matrix, scipy.sparse.sparray) and hasattr(device_sparse, "sparray")
+    kind = getattr(device_sparse, f"{layout}_{'array' if is_array else 'matrix'}")
     with cupy.cuda.Device(index):
-        if matrix.format == "csc":
-            return device_sparse.csc_matrix(matrix)
-        return device_sparse.csr_matrix(matrix.tocsr())
+        return kind(matrix.asformat(layout))
 
 
 def _device_dtype(dtype: np.dtype) -> np.dtype:

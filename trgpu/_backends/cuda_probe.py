@@ -3,7 +3,9 @@
 import functools
 from typing import NamedTuple
 
-_INSTALL = 'pip install "trgpu[cuda13]", or "trgpu[cuda12]" if nvidia-smi shows CUDA 12'
+_INSTALL = (
+    'pip install "trgpu[cuda13]", or "trgpu[cuda12]" for a CUDA 12 driver or a GPU before Turing'
+)
 # Values of cudaError_t.
 _INITIALIZATION_ERROR, _STUB_LIBRARY, _INSUFFICIENT_DRIVER, _NO_DEVICE = 3, 34, 35, 100
 _NO_GPU = "the NVIDIA driver shows no GPU (check nvidia-smi and CUDA_VISIBLE_DEVICES)"
@@ -14,9 +16,9 @@ _NO_DRIVER = (
 
 
 class Gpus(NamedTuple):
-    """How many GPUs are usable; if none are, the cause and its cure."""
+    """How many GPUs the driver shows; if none, the cause and its cure."""
 
-    usable: int
+    visible: int
     problem: str | None = None
 
 
@@ -34,6 +36,33 @@ def find_gpus() -> Gpus:
     except RuntimeError as error:
         return Gpus(0, _explain(error))
     return Gpus(count) if count else Gpus(0, _NO_GPU)
+
+
+def current_gpu() -> int:
+    import cupy
+
+    return int(cupy.cuda.runtime.getDevice())
+
+
+def problem_with(index: int) -> str | None:
+    """Why CuPy cannot compute on a visible GPU, if it cannot. Only success is remembered."""
+    try:
+        _compute_once(index)
+    except Exception as error:  # CuPy's compile, driver and runtime errors share no closer base.
+        return (
+            f"CuPy cannot run a kernel on cuda:{index} ({summary(error)}; the GPU may be full or "
+            f"taken, or CuPy may lack the CUDA libraries for it: {_INSTALL})"
+        )
+    return None
+
+
+@functools.cache
+def _compute_once(index: int) -> None:
+    """CuPy compiles even its plain array code, so seeing a GPU is no proof that it can use it."""
+    import cupy
+
+    with cupy.cuda.Device(index):
+        cupy.arange(2).get()
 
 
 def summary(error: BaseException) -> str:

@@ -12,8 +12,17 @@ import scipy.sparse
 
 from .base import Backend
 from .cpu import cpu_backend
-from .cuda_arrays import dense_to_gpu, gpu_index, is_device_array, is_device_sparse, sparse_to_gpu
-from .cuda_probe import find_gpus
+from .cuda import cuda_backend
+from .cuda_arrays import (
+    dense_to_gpu,
+    fetch,
+    gpu_index,
+    is_device_array,
+    is_device_sparse,
+    sparse_to_gpu,
+)
+from .cuda_arrays import to_host as to_host
+from .cuda_probe import current_gpu, find_gpus, problem_with
 
 _PACKAGE_DIRECTORY = os.path.dirname(os.path.dirname(__file__)) + os.sep
 _DEVICE_NAME = re.compile(r"cpu|auto|cuda(?::([0-9]+))?")
@@ -62,8 +71,8 @@ def to_device(data: Any, device: str | None) -> Any:
     Returns
     -------
     object
-        ``data`` on the device. A sparse matrix arrives on a GPU as a ``cupyx`` CSR matrix (CSC
-        stays CSC), with integer and boolean entries as float64.
+        ``data`` on the device. A sparse matrix arrives on a GPU in CSR form (CSC stays CSC),
+        with integer and boolean entries as float64.
 
     Warns
     -----
@@ -90,19 +99,12 @@ def is_sparse(x: Any) -> bool:
     return bool(scipy.sparse.issparse(x)) or is_device_sparse(x)
 
 
-def to_host(x: Any) -> np.ndarray:
-    """Any dense array or array-like as a NumPy array, which may share its memory."""
-    if is_device_array(x):
-        return x.get()
-    if isinstance(x, list | tuple) and "cupy" in sys.modules:
-        x = move(x, "cpu")
-    return np.asarray(x)
-
-
 def available_devices() -> tuple[list[str], str | None]:
     """The usable devices and, if no GPU is among them, the reason."""
     gpus = find_gpus()
-    return ["cpu", *(f"cuda:{index}" for index in range(gpus.usable))], gpus.problem
+    problems = [problem_with(index) for index in range(gpus.visible)]
+    usable = [f"cuda:{index}" for index, problem in enumerate(problems) if problem is None]
+    return ["cpu", *usable], None if usable else gpus.problem or problems[0]
 
 
 def resolve_device(device: str | None, data: Any = None) -> str:
@@ -116,23 +118,23 @@ def resolve_device(device: str | None, data: Any = None) -> str:
         raise ValueError(f"device must be {_CHOICES}, not {device!r}")
     if device == "cpu":
         return device
-    gpus = find_gpus()
-    if not gpus.usable:
-        if device != "auto":
-            warn_of_fallback(
-                f'device="{device}" falls back to the CPU: {gpus.problem}. '
-                'Pass device="auto" to fall back silently.'
-            )
-        return "cpu"
-    if match[1] is None:
-        if gpu_index(data) is not None:
-            return device_of(data)
-        return f"cuda:{sys.modules['cupy'].cuda.runtime.getDevice()}"
-    if int(match[1]) >= gpus.usable:
-        raise ValueError(
-            f'device="{device}" does not exist: the devices are {", ".join(available_devices()[0])}'
+    problem = find_gpus().problem
+    if problem is None:
+        index = _wanted_gpu(data) if match[1] is None else _existing_gpu(int(match[1]))
+        problem = problem_with(index)
+        if problem is None:
+            return f"cuda:{index}"
+        others = available_devices()[0][1:]
+        if others and match[1] is None:
+            return others[0]
+        if others:
+            raise ValueError(f'device="{device}" is not usable, unlike {others[0]}: {problem}')
+    if device != "auto":
+        warn_of_fallback(
+            f'device="{device}" falls back to the CPU: {problem}. '
+            'Pass device="auto" to fall back silently.'
         )
-    return f"cuda:{int(match[1])}"
+    return "cpu"
 
 
 def move(data: Any, device: str) -> Any:
@@ -150,7 +152,7 @@ def move(data: Any, device: str) -> Any:
     if device_of(data) == device:
         return data
     if device == "cpu":
-        return data.get()
+        return fetch(data)
     if is_sparse(data):
         return sparse_to_gpu(data, _index(device))
     if is_device_array(data) or _is_plain_numeric(data):
@@ -162,8 +164,6 @@ def make_backend(device: str, size: int, dtype: Any) -> Backend:
     """The best back end for a name from `resolve_device`."""
     if device == "cpu":
         return cpu_backend(size, dtype)
-    from .cuda import cuda_backend
-
     return cuda_backend(_index(device), size, dtype, warn_of_fallback)
 
 
@@ -174,6 +174,19 @@ def warn_of_fallback(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DeviceFallbackWarning, stacklevel=level)
+
+
+def _wanted_gpu(data: Any) -> int:
+    index = gpu_index(data)
+    return current_gpu() if index is None else index
+
+
+def _existing_gpu(index: int) -> int:
+    visible = find_gpus().visible
+    if index >= visible:
+        names = ", ".join(f"cuda:{k}" for k in range(visible))
+        raise ValueError(f'device="cuda:{index}" does not exist: the GPUs are {names}')
+    return index
 
 
 def _index(device: str) -> int:

@@ -1,0 +1,111 @@
+"""Compiles ``kernels/cuda_driver.cu`` through CuPy, and launches its kernels."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .base import Vector
+from .operations import SIGNATURES
+
+# As in cuda_driver.cu.
+THREADS = 256
+BLOCKS_PER_MULTIPROCESSOR = 4
+GROUP = 4
+VECTOR_SLOTS = SCALAR_SLOTS = 8
+
+_MOST_SUMS = max(signature.sums for signature in SIGNATURES.values())
+
+
+def kernel_source() -> str:
+    """The driver as one text, since CuPy's disk cache does not notice a change in a header."""
+    package = Path(__file__).parents[1]
+    installed = package / "_kernels"
+    directory = installed if installed.is_dir() else package.parent / "kernels"
+    driver, operations = (
+        (directory / name).read_text(encoding="utf-8")
+        for name in ("cuda_driver.cu", "operations.h")
+    )
+    source = driver.replace('#include "operations.h"', operations)
+    # CuPy writes the source to a file in the locale's encoding, which may lack a comment's symbols.
+    return source.encode("ascii", "replace").decode()
+
+
+def compiler_options(dtype: np.dtype) -> tuple[str, ...]:
+    real = {"float32": "float", "float64": "double"}[dtype.name]
+    # With no fused multiply-add, a GPU rounds each element just as the CPU does.
+    return "--std=c++17", "--fmad=false", f"-DTRGPU_REAL={real}"
+
+
+def compile_kernels(dtype: np.dtype) -> dict[str, Any]:
+    """Every operation's kernel in one dtype, loaded on the current device."""
+    import cupy
+
+    module = cupy.RawModule(code=kernel_source(), options=compiler_options(dtype))
+    return {name: module.get_function(f"trgpu_{name}") for name in SIGNATURES}
+
+
+def resident_blocks(index: int) -> int:
+    """The grid that fills a GPU once. It is the same for all operations, as their sums must be."""
+    import cupy
+
+    return BLOCKS_PER_MULTIPROCESSOR * cupy.cuda.Device(index).attributes["MultiProcessorCount"]
+
+
+class Launcher:
+    """Launches on the current device and stream. Each solve has its own, for its buffers' sake."""
+
+    def __init__(self, kernels: dict[str, Any], dtype: np.dtype, most_blocks: int) -> None:
+        import cupy
+        import cupyx
+
+        self._kernels = kernels
+        self._dtype = dtype
+        self._most_blocks = most_blocks
+        self._block_sums = cupy.empty(_MOST_SUMS * most_blocks, dtype=np.float64)
+        self._host_sums = cupyx.empty_pinned(_MOST_SUMS * most_blocks, dtype=np.float64)
+
+    def run(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
+    ) -> tuple[float, ...]:
+        """One launch and, only if the operation has sums, one transfer that waits for it."""
+        self._check(operation, vectors, scalars)
+        size = vectors[0].size
+        blocks = max(1, min(-(-size // (THREADS * GROUP)), self._most_blocks))
+        # CuPy packs each argument by its own type, whatever the kernel expects.
+        arguments = (
+            np.int64(size),
+            self._block_sums,
+            *vectors,
+            *(None,) * (VECTOR_SLOTS - len(vectors)),
+            *map(float, scalars),
+            *(0.0,) * (SCALAR_SLOTS - len(scalars)),
+        )
+        self._kernels[operation]((blocks,), (THREADS,), arguments)
+        count = SIGNATURES[operation].sums
+        return self._add_blocks(count, blocks) if count else ()
+
+    def _add_blocks(self, count: int, blocks: int) -> tuple[float, ...]:
+        shares = self._host_sums[: count * blocks]
+        self._block_sums[: count * blocks].get(out=shares)
+        # A running sum has a defined order, which np.sum has not.
+        with np.errstate(all="ignore"):
+            return tuple(shares.reshape(count, blocks).cumsum(axis=1)[:, -1].tolist())
+
+    def _check(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
+    ) -> None:
+        """A raw kernel sees bare addresses, so a wrong vector would corrupt memory in silence."""
+        signature = SIGNATURES[operation]
+        if (len(vectors), len(scalars)) != (signature.vectors, signature.scalars):
+            raise TypeError(
+                f"{operation} takes {signature.vectors} vectors and {signature.scalars} scalars, "
+                f"not {len(vectors)} and {len(scalars)}"
+            )
+        size = vectors[0].size
+        for vector in vectors:
+            if vector.size != size or vector.dtype != self._dtype or not vector.flags.c_contiguous:
+                raise ValueError(
+                    f"{operation} takes contiguous {self._dtype} vectors of one length, {size}, "
+                    f"not {vector.dtype} of shape {vector.shape} and strides {vector.strides}"
+                )
