@@ -40,16 +40,19 @@ def installed_matrix_free_peers() -> tuple[str, ...]:
     return SCIPY_MATRIX_FREE + ((TORCHMIN,) if find_spec("torchmin") else ())
 
 
+def length(vector: Array) -> float:
+    # A BLAS call would leave its threads spinning in the solver's time.
+    return math.sqrt(float(namespace(vector).einsum("i,i", vector, vector, dtype="float64")))
+
+
 def gradient_norm(problem: Problem, x: Array, g: Array) -> float:
     """‖g‖₂; with bounds, ‖x − P(x − g)‖₂ for the projection P, and infinite outside the box."""
-    xp = namespace(g)
     if problem.bounds is not None:
         lower, upper = problem.bounds
         if ((x < lower) | (x > upper)).any():
             return math.inf
-        g = xp.clip(g, x - upper, x - lower)
-    # A BLAS call would leave its threads spinning in the solver's time.
-    return math.sqrt(float((g * g).sum(dtype="float64")))
+        g = g.clip(x - upper, x - lower)
+    return length(g)
 
 
 def tolerance_of(problem: Problem) -> float:
@@ -61,8 +64,14 @@ def synchroniser(x: Array) -> Callable[[], Any]:
     return (lambda: None) if isinstance(x, np.ndarray) else x.device.synchronize
 
 
-def solve(solver: str, problem: Problem, tolerance: float, limits: Limits = UNLIMITED) -> Run:
-    """Run ``solver`` until the gradient norm is at most ``tolerance``."""
+def solve(
+    solver: str,
+    problem: Problem,
+    tolerance: float,
+    limits: Limits = UNLIMITED,
+    inspect: Callable[[Array], Any] = lambda x: None,
+) -> Run:
+    """Run ``solver`` to a gradient norm of ``tolerance``. ``inspect`` is shown trgpu's answer."""
     peer = is_peer(solver)
     meter = Meter(tolerance, limits, stop_at_tolerance=peer, synchronise=synchroniser(problem.x0))
     metered = _metered(problem, meter)
@@ -78,6 +87,7 @@ def solve(solver: str, problem: Problem, tolerance: float, limits: Limits = UNLI
         except (ValueError, ArithmeticError) as error:
             meter.outcome = f"raised {type(error).__name__}"
     elif (result := meter.time(lambda: _trgpu(solver, metered, tolerance))) is not None:
+        inspect(result.x)
         problem.forget()
         return meter.finish(gradient_norm(problem, result.x, problem.grad(result.x)), result.device)
     return meter.finish()
@@ -97,7 +107,6 @@ def _metered(problem: Problem, meter: Meter) -> Problem:
         grad=grad,
         hvp=meter.counted("products", problem.hvp),
         hess=problem.hess and meter.counted("matrices", problem.hess),
-        x0=problem.x0.copy(),
     )
 
 

@@ -1,5 +1,6 @@
 """Problems whose unknown is a field on a grid."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,6 +58,13 @@ def denoising(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
         )
 
     return Problem(f, grad, hvp, noisy.ravel().copy(), forget=cache.forget)
+
+
+def bounded_denoising(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
+    """Denoising with every pixel held between the quartiles of the clean photograph."""
+    lower, upper = np.quantile(photograph(side_for(n, 2)), [0.25, 0.75]).tolist()
+    problem = denoising(n, device, dtype)
+    return replace(problem, x0=problem.x0.clip(lower, upper), bounds=(lower, upper))
 
 
 def double_well(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:

@@ -1,0 +1,30 @@
+"""A large problem with many active bounds, against L-BFGS-B."""
+
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from . import store
+from .conftest import Settings
+from .problems.base import Array
+from .problems.fields import bounded_denoising
+from .solvers import solve, tolerance_of
+from .speedups import speedup
+
+
+def test_bounds(settings: Settings, once: Callable[..., Any]) -> None:
+    problem = bounded_denoising(settings.size, settings.device)
+    assert problem.bounds is not None
+    lower, upper = problem.bounds
+    tolerance = tolerance_of(problem)
+    answers: list[Array] = []
+    ours = once(lambda: solve("auto", problem, tolerance, inspect=answers.append))
+    assert ours.solved, ours
+    active = float(((answers[0] == lower) | (answers[0] == upper)).mean())
+
+    theirs = solve("L-BFGS-B", bounded_denoising(settings.size), tolerance, settings.cap(ours, 8))
+    title = f"denoising, {active:.0%} of variables at a bound"
+    runs = {"auto": asdict(ours), "L-BFGS-B": asdict(theirs)}
+    store.save("pairs", "bounds", n=problem.x0.size, title=title, runs=runs)
+    gain = speedup(ours, [theirs])
+    settings.require(active > 0.25 and gain.factor >= 2, f"{gain} over L-BFGS-B on {title}")

@@ -1,0 +1,110 @@
+"""Checks that the benchmarks measure what they say. Nothing here is timed."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.optimize
+import scipy.sparse
+
+from .cutest import s2mpj, suites
+from .meter import TIME_CAP, Limits
+from .problems import PROBLEMS
+from .problems.fitting import saturated_deblurring
+from .problems.separable import quartic_springs
+from .solvers import installed_matrix_free_peers, solve, tolerance_of
+from .speedups import speedup
+
+BUILDERS = {**PROBLEMS, "springs": quartic_springs}
+every_problem = pytest.mark.parametrize("name", BUILDERS)
+STEP = 1e-6
+
+
+def assert_close(found: object, expected: object, tolerance: float) -> None:
+    assert np.max(np.abs(np.subtract(found, expected))) <= tolerance * np.max(np.abs(expected))
+
+
+def point_and_direction(x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    shift, direction = np.random.default_rng(1).standard_normal((2, x0.size))
+    return x0 + 0.05 * shift, direction
+
+
+@every_problem
+def test_derivatives_match_differences(name: str) -> None:
+    problem = BUILDERS[name](500)
+    x, v = point_and_direction(problem.x0)
+    ahead, behind = x + STEP * v, x - STEP * v
+    assert_close((problem.f(ahead) - problem.f(behind)) / (2 * STEP), problem.grad(x) @ v, 1e-5)
+    assert_close((problem.grad(ahead) - problem.grad(behind)) / (2 * STEP), problem.hvp(x, v), 1e-5)
+
+
+def test_jacobian_matches_differences_and_its_transpose() -> None:
+    fit = saturated_deblurring(500)
+    x, v = point_and_direction(fit.x0)
+    jacobian, u = fit.jacobian(x), fit.residual(x)
+    change = fit.residual(x + STEP * v) - fit.residual(x - STEP * v)
+    assert_close(change / (2 * STEP), jacobian.matvec(v), 1e-6)
+    assert_close(jacobian.rmatvec(u) @ v, u @ jacobian.matvec(v), 1e-12)
+
+
+@every_problem
+def test_float32_stays_float32(name: str) -> None:
+    single, double = BUILDERS[name](500, dtype=np.float32), BUILDERS[name](500)
+    g = single.grad(single.x0)
+    assert g.dtype == single.hvp(single.x0, g).dtype == np.float32
+    assert_close(g, double.grad(double.x0), 1e-4)
+
+
+@every_problem
+def test_cache_notices_an_overwritten_point(name: str) -> None:
+    used, fresh = BUILDERS[name](500), BUILDERS[name](500)
+    x, v = point_and_direction(used.x0)
+    used.hvp(x, v)
+    x[1] += 0.5
+    assert used.f(x) == fresh.f(x)
+    assert np.array_equal(used.hvp(x, v), fresh.hvp(x, v))
+
+
+def test_a_stopped_peer_does_no_more_than_it_would_alone() -> None:
+    problem = PROBLEMS["denoising"](900)
+    tolerance = tolerance_of(problem)
+    run = solve("trust-ncg", problem, tolerance)
+    derivatives = {"jac": problem.grad, "hessp": problem.hvp}
+    alone = scipy.optimize.minimize(
+        problem.f, problem.x0, method="trust-ncg", tol=tolerance, **derivatives
+    )
+    assert run.solved
+    assert (run.values, run.gradients) == (alone.nfev, alone.njev)
+    assert run.products <= alone.nhev
+
+
+@pytest.mark.parametrize("peer", installed_matrix_free_peers())
+def test_peers_finish_or_are_shown_as_capped(peer: str) -> None:
+    problem = PROBLEMS["double-well"](500)
+    start = problem.x0.copy()
+    finished = solve(peer, problem, tolerance_of(problem))
+    capped = solve(peer, problem, tolerance_of(problem), Limits(seconds=0))
+    assert finished.solved
+    assert capped.outcome == TIME_CAP
+    assert np.array_equal(problem.x0, start)
+    assert speedup(finished, [replace(capped, seconds=3 * finished.seconds)]).is_lower_bound
+
+
+@pytest.mark.parametrize("suite", suites.BASELINES)
+def test_fast_evaluation_agrees_with_s2mpj(suite: str) -> None:
+    pytest.importorskip("optiprofiler")
+    for name in suites.names(suite):
+        problem = s2mpj.load(name, bounded=suite == "bounded")
+        jitter = np.random.default_rng(0).uniform(0, 1e-3, problem.x0.size)
+        x = problem.x0 * (1 + jitter) + jitter
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = s2mpj.definition(name).fgHx(x)
+        assert problem.hess is not None
+        assert_close(problem.f(x), value, 1e-14)
+        assert_close(problem.grad(x), gradient.ravel(), 1e-14)
+        assert_close(problem.hess(x), scipy.sparse.csr_matrix(hessian).toarray(), 1e-14)
+
+
+def test_bounded_list_follows_its_rule() -> None:
+    pytest.importorskip("optiprofiler")
+    assert suites.names("bounded") == suites.quick_bounded_names()

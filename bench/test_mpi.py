@@ -1,0 +1,42 @@
+"""Two MPI ranks against a serial run, with one thread each, at ten times the full size."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import pytest
+
+from . import store
+from .conftest import Settings
+from .meter import Run
+
+
+def test_two_ranks(settings: Settings, once: Callable[..., Any]) -> None:
+    pytest.importorskip("mpi4py")
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")
+    if mpiexec is None or settings.device != "cpu":
+        pytest.skip("this study needs mpiexec, and runs on the CPU")
+    # Through mpi4py, an exception on one rank ends them all.
+    program = [sys.executable, "-m", "mpi4py", "-m", "bench.mpi_double_well"]
+
+    def launch(ranks: int) -> dict[str, Any]:
+        output = subprocess.check_output(
+            [mpiexec, "-n", str(ranks), *program, str(10 * settings.size)],
+            cwd=Path(__file__).parent.parent,
+            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
+            timeout=900,
+        )
+        return json.loads(output.splitlines()[-1])
+
+    one, two = once(lambda: (launch(1), launch(2)))
+    # An mpiexec from another MPI than mpi4py's starts separate one-rank jobs.
+    assert two["ranks"] == 2
+    store.save("mpi", "double-well", n=one["n"], runs={"1": one["run"], "2": two["run"]})
+    assert Run(**one["run"]).solved
+    assert Run(**two["run"]).solved
+    assert two["f"] == pytest.approx(one["f"], rel=1e-8)
