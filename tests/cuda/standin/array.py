@@ -36,27 +36,29 @@ def operand(value):
 def on_device(function, *args, **kwargs):
     """Call a NumPy function on device arrays, as CuPy's function of that name would work."""
     sources = []
-
-    def unwrap(value):
-        if isinstance(value, list | tuple):
-            return type(value)(map(unwrap, value))
-        if isinstance(value, ndarray):
-            sources.append(value)
-        return operand(value) if isinstance(value, ndarray | np.ndarray) else value
-
-    def wrap(result):
-        if isinstance(result, list | tuple):
-            return tuple(map(wrap, result))
-        if result is None:
-            return None
-        same = [source for source in sources if source._host is result]
-        return same[0] if same else ndarray(np.asarray(result))
-
-    args, kwargs = unwrap(args), {name: unwrap(value) for name, value in kwargs.items()}
+    args = _unwrap(args, sources)
+    kwargs = {name: _unwrap(value, sources) for name, value in kwargs.items()}
     machine().counters.array_operations += 1
     machine().enqueue()
     with np.errstate(all="ignore"):  # A GPU raises no floating-point warnings.
-        return wrap(function(*args, **kwargs))
+        return _wrap(function(*args, **kwargs), sources)
+
+
+def _unwrap(value, sources):
+    if isinstance(value, list | tuple):
+        return type(value)(_unwrap(part, sources) for part in value)
+    if isinstance(value, ndarray):
+        sources.append(value)
+    return operand(value) if isinstance(value, ndarray | np.ndarray) else value
+
+
+def _wrap(result, sources):
+    if isinstance(result, list | tuple):
+        return tuple(_wrap(part, sources) for part in result)
+    if result is None:
+        return None
+    written_in_place = [source for source in sources if source._host is result]
+    return written_in_place[0] if written_in_place else ndarray(np.asarray(result))
 
 
 def elementwise(function, *operands, **kwargs):

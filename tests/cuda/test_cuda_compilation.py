@@ -1,0 +1,122 @@
+"""Compiles the shipped source with NVRTC as CuPy would, and reads the machine code."""
+
+import functools
+import importlib.metadata
+import io
+import re
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.support import require, unavailable
+from trgpu._backends import cuda_kernels
+from trgpu._backends.operations import SIGNATURES
+
+ARCHITECTURES = [75, 80, 90, 120]
+# Division is a sequence of fused multiply-adds, and rounds correctly all the same.
+DIVIDING = {"metric_dot"}
+
+
+@functools.cache
+def find_tool(name):
+    try:
+        files = importlib.metadata.files(f"nvidia-cuda-{name}")
+    except importlib.metadata.PackageNotFoundError:
+        files = []
+    for file in files:
+        if file.stem == name and file.parent.name == "bin":
+            return file.locate()
+    unavailable(f"nvidia-cuda-{name} is not installed")
+
+
+def compile_to_cubin(source, options, architecture):
+    """`cupy.RawModule`'s own steps, less the one that asks a GPU for its architecture."""
+    cupy = require("cupy")
+    try:
+        options = cupy._core.core.assemble_cupy_compiler_options(options)
+        program = cupy.cuda.compiler._NVRTCProgram(source, method="cubin")
+    except RuntimeError as error:
+        unavailable(f"NVRTC or the CUDA headers are not installed ({error})")
+    options += ("-ftz=true", f"-arch=sm_{architecture}", "--device-as-default-execution-space")
+    log = io.StringIO()
+    cubin, _ = program.compile(options, log_stream=log)
+    # CuPy drops the last byte, a zero, which the disassembler needs.
+    return cubin + b"\0", log.getvalue()
+
+
+def describe_kernels(cubin):
+    """Each kernel's resource usage and machine code, as one text."""
+    with tempfile.TemporaryDirectory() as directory:
+        path = Path(directory) / "kernels.cubin"
+        path.write_bytes(cubin)
+        listing = "".join(
+            subprocess.check_output([find_tool(tool), *options, path], text=True)
+            for tool, *options in (("cuobjdump", "-res-usage"), ("nvdisasm", "-c", "-ndf"))
+        )
+    kernels = {}
+    _, *parts = re.split(r"(?:Function |\.text\.)trgpu_(\w+):", listing)
+    for name, text in zip(parts[::2], parts[1::2], strict=True):
+        kernels[name] = kernels.get(name, "") + text
+    return kernels
+
+
+def resource(text, name):
+    return int(re.search(rf"\b{name}:(\d+)", text)[1])
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_machine_code(architecture, dtype):
+    options = cuda_kernels.compiler_options(np.dtype(dtype))
+    cubin, log = compile_to_cubin(cuda_kernels.kernel_source(), options, architecture)
+    assert log.strip() == ""
+    kernels = describe_kernels(cubin)
+    assert kernels.keys() == SIGNATURES.keys()
+
+    packets = cuda_kernels.GROUP * np.dtype(dtype).itemsize // 16
+    resident_threads = cuda_kernels.THREADS * cuda_kernels.BLOCKS_PER_MULTIPROCESSOR
+    for name, text in kernels.items():
+        signature = SIGNATURES[name]
+        assert resource(text, "STACK") == resource(text, "LOCAL") == 0, f"{name} spills"
+        assert not re.search(r"\b(LDL|STL)\b", text), f"{name} spills"
+        assert resource(text, "REG") * resident_threads <= 65536, f"{name} leaves blocks waiting"
+        loads = len(re.findall(r"\bLDG\.\S*128", text))
+        stores = len(re.findall(r"\bSTG\.\S*128", text))
+        assert loads >= packets * (signature.updated + signature.inputs), name
+        assert stores >= packets * signature.written, name
+        assert not re.search(r"\b(ATOM[GS]?|REDG?)\b", text), f"{name} uses atomics"
+        assert not re.search(r"\bLDG\S*\.CONSTANT", text), f"{name} assumes distinct vectors"
+        assert bool(re.search(r"\bSHFL\.DOWN", text)) == bool(signature.sums), name
+        assert bool(re.search(r"\b[DF]FMA\b", text)) == (name in DIVIDING), name
+
+
+def test_a_spill_would_be_seen():
+    source = cuda_kernels.kernel_source().replace(
+        "__launch_bounds__(kThreads, kBlocksPerMultiprocessor)", "__launch_bounds__(kThreads, 8)"
+    )
+    source = source.replace("\nTRGPU_OPERATIONS(TRGPU_KERNEL)", "\nTRGPU_KERNEL(k, CgSumsWeighted)")
+    cubin, _ = compile_to_cubin(source, cuda_kernels.compiler_options(np.dtype(float)), 80)
+    assert resource(describe_kernels(cubin)["k"], "STACK") > 0
+
+
+def test_source_stands_alone_in_any_locale():
+    source = cuda_kernels.kernel_source()
+    assert source.isascii()
+    assert "#include" not in source
+
+
+@pytest.mark.parametrize(
+    ("constant", "value"),
+    [
+        ("kThreads", cuda_kernels.THREADS),
+        ("kBlocksPerMultiprocessor", cuda_kernels.BLOCKS_PER_MULTIPROCESSOR),
+        ("kGroup", cuda_kernels.GROUP),
+        ("kVectorSlots", cuda_kernels.VECTOR_SLOTS),
+        ("kScalarSlots", cuda_kernels.SCALAR_SLOTS),
+    ],
+)
+def test_launcher_and_driver_share_their_constants(constant, value):
+    assert re.search(rf"\b{constant} = {value}\b", cuda_kernels.kernel_source())
