@@ -107,7 +107,7 @@ def test_a_vector_is_not_copied_and_from_host_always_copies(machine, cupy):
 
 def test_output_that_is_no_array_names_the_callable(cupy):
     backend = make_backend("cuda:0", 4, "float64")
-    with pytest.raises(TypeError, match=r"hvp must return .* not NoneType"):
+    with pytest.raises(TypeError, match="hvp must return real numbers, but returned dtype object"):
         backend.asarray(None, "hvp")
     with pytest.raises(ValueError, match=r"grad returned .* unequal shapes: \(1,\), \(3,\)"):
         backend.asarray([cupy.ones(3), cupy.ones(1)], "grad")

@@ -1,5 +1,6 @@
 """Device names, moving data, and every cause of a fallback to the CPU."""
 
+import re
 import sys
 import warnings
 from collections import namedtuple
@@ -50,7 +51,7 @@ def test_a_gpu_that_does_not_exist_is_an_error(machine):
         resolve_device("cuda:3")
 
 
-def test_choosing_one_gpu_starts_no_other(machine):
+def test_choosing_one_gpu_gives_no_work_to_another(machine):
     resolve_device("cuda:1")
     assert {device for device, _ in machine.queues} == {1}
 
@@ -73,7 +74,7 @@ def test_a_gpu_that_cannot_compute_is_passed_over(cupy, monkeypatch):
 
 def assert_falls_back(cause):
     x = np.ones(2)
-    for device in ("cuda", "cuda:3" if "cuda:0" not in cause else "cuda:0"):
+    for device in ("cuda", "cuda:1"):
         with pytest.warns(DeviceFallbackWarning, match=cause) as caught:
             assert to_device(x, device) is x
         assert [warning.filename for warning in caught] == [__file__]
@@ -81,7 +82,7 @@ def assert_falls_back(cause):
         warnings.simplefilter("error")
         assert resolve_device("auto") == "cpu"
     devices, reason = available_devices()
-    assert devices == ["cpu"] and reason in str(caught[0].message)
+    assert devices == ["cpu"] and re.search(cause, reason)
 
 
 def failing_with(error):
@@ -128,7 +129,7 @@ def test_driver_trouble(cupy, monkeypatch, status, driver, cause):
 
 def test_a_gpu_without_the_cuda_libraries(cupy, monkeypatch):
     monkeypatch.setattr(cupy, "arange", failing_with(RuntimeError("libnvrtc.so was not found")))
-    assert_falls_back("cannot run a kernel on cuda:0.*libnvrtc.so was not found.*pip install")
+    assert_falls_back("cannot run a kernel on cuda:.*libnvrtc.so was not found.*pip install")
     monkeypatch.undo()
     assert resolve_device("cuda") == "cuda:0"
 

@@ -74,9 +74,9 @@ class CudaArrayBackend(Backend):
             with self._gpu:
                 return self.xp.stack(parts)
         if not is_device_array(data) and not hasattr(data, "__cuda_array_interface__"):
-            kind, data = type(data).__name__, np.asarray(data)
+            data = np.asarray(data)
             if data.dtype.kind not in "biufc":
-                raise TypeError(f"{name} must return an array of real numbers, not {kind}")
+                raise TypeError(f"{name} must return real numbers, but returned dtype {data.dtype}")
         return dense_to_gpu(data, self._index)
 
     def to_host(self, array: Any) -> np.ndarray:

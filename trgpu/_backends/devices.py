@@ -139,6 +139,8 @@ def resolve_device(device: str | None, data: Any = None) -> str:
 
 def move(data: Any, device: str) -> Any:
     """`to_device` for a name from `resolve_device`."""
+    if device == "cpu" and "cupy" not in sys.modules:
+        return data  # Nothing can be on a GPU, so long lists need not be searched.
     if type(data) is dict:
         values = list(data.values())
         moved = move(values, device)
