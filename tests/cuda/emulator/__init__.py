@@ -18,8 +18,8 @@ from tests.support import unavailable
 _HERE = Path(__file__).parent
 _BUILDS = _HERE.parents[2] / "build" / "emulator"
 _FLAGS = ("-std=c++17", "-O1", "-fPIC", "-fvisibility=hidden", "-fno-strict-aliasing")
-# A fortified _longjmp refuses to change stacks.
-_RUNTIME_FLAGS = ("-U_FORTIFY_SOURCE", "-fcf-protection=none")
+# Control-flow protection forbids a jump to another stack.
+_RUNTIME_FLAGS = ("-O2", "-fcf-protection=none")
 _KERNEL_FLAGS = ("-fsanitize=thread,alignment", "-ffp-contract=off", "-include", "cuda_on_host.h")
 _TABLE = "\nconst emulator::Kernel emulator::kernels[] = {TRGPU_OPERATIONS(EMULATOR_KERNEL) {}};\n"
 _POINTEES = {"F": np.float32, "D": np.float64}

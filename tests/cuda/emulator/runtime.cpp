@@ -3,7 +3,6 @@
 // The kernels are compiled with -fsanitize=thread,alignment but linked against this file instead of
 // the sanitizers' libraries. So each load and store calls check_access first, which knows the exact
 // extent of every argument, and a fault ends the launch without ending the process.
-#include <setjmp.h>
 #include <ucontext.h>
 
 #include <algorithm>
@@ -23,7 +22,7 @@ namespace emulator {
 namespace {
 
 constexpr unsigned kWarp = 32, kMostThreads = 1024, kNobody = ~0u, kSeveral = ~1u;
-constexpr std::size_t kStackBytes = 64 << 10;
+constexpr std::size_t kStackBytes = (64 << 10) + 320;  // Odd, to spread stacks over the cache.
 
 struct Extent {
   std::uintptr_t begin, end;
@@ -40,8 +39,10 @@ struct Launch {
 
 enum class State { kRunnable, kAtShuffle, kAtBarrier, kFinished };
 
+using Place = void* [5];  // As __builtin_setjmp saves it.
+
 struct Fiber {
-  jmp_buf resume;
+  Place resume;
   char* stack = nullptr;
   bool parked = false;  // At the top of fiber_main, and not abandoned in a faulty launch.
   State state;
@@ -56,15 +57,18 @@ struct SharedWord {
 
 Launch launch;
 Fiber fibers[kMostThreads];
-jmp_buf scheduler;
+Place scheduler;
 unsigned block, thread;
 std::map<std::uintptr_t, SharedWord> shared_words;
 std::string fault;
 
-// _setjmp and _longjmp switch stacks with no system call, unlike swapcontext.
-void wait_in(State state) {
+// These switch stacks with no system call, unlike swapcontext. Other fibers run inside them, and
+// noipa stops the compiler from concluding that memory cannot have changed meanwhile.
+[[noreturn]] __attribute__((noipa)) void jump_to(Place place) { __builtin_longjmp(place, 1); }
+
+__attribute__((noipa)) void wait_in(State state) {
   fibers[thread].state = state;
-  if (!_setjmp(fibers[thread].resume)) _longjmp(scheduler, 1);
+  if (!__builtin_setjmp(fibers[thread].resume)) jump_to(scheduler);
 }
 
 void record_fault(const char* what) {
@@ -73,7 +77,7 @@ void record_fault(const char* what) {
 
 [[noreturn]] void abandon(const char* what) {
   record_fault(what);
-  _longjmp(scheduler, 1);
+  jump_to(scheduler);
 }
 
 void fiber_main() {
@@ -85,11 +89,7 @@ void fiber_main() {
   }
 }
 
-void run_until_it_waits(unsigned index) {
-  thread = index;
-  if (_setjmp(scheduler)) return;
-  Fiber& fiber = fibers[thread];
-  if (fiber.parked || fiber.state != State::kRunnable) _longjmp(fiber.resume, 1);
+__attribute__((noipa)) void start_afresh(Fiber& fiber) {
   if (!fiber.stack) fiber.stack = new char[kStackBytes];
   ucontext_t context;
   getcontext(&context);
@@ -97,6 +97,14 @@ void run_until_it_waits(unsigned index) {
   context.uc_link = nullptr;
   makecontext(&context, fiber_main, 0);
   setcontext(&context);
+}
+
+__attribute__((noipa)) void run_until_it_waits(unsigned index) {
+  thread = index;
+  if (__builtin_setjmp(scheduler)) return;
+  Fiber& fiber = fibers[thread];
+  if (fiber.parked || fiber.state != State::kRunnable) jump_to(fiber.resume);
+  start_afresh(fiber);
 }
 
 std::vector<unsigned> shuffled(unsigned begin, unsigned end, std::minstd_rand& random) {

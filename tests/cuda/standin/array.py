@@ -108,6 +108,10 @@ class ndarray:
     real = property(lambda self: self._derive(self._host.real))
 
     @property
+    def __cuda_array_interface__(self):
+        return self._host.__array_interface__
+
+    @property
     def flags(self):
         return _Flags(self._host.flags.c_contiguous, self._host.flags.f_contiguous)
 
@@ -182,6 +186,9 @@ class ndarray:
 
     def ravel(self, order="C"):
         return self._derive(self._host.ravel(order))
+
+    def diagonal(self):
+        return self._derive(self._host.diagonal())
 
     def transpose(self, *axes):
         return self._derive(self._host.transpose(*axes))

@@ -17,6 +17,7 @@ class _Compressed:
             raise ValueError("Only bool, float32, float64, complex64 and complex128 are supported")
         self._host = getattr(scipy.sparse, type(self).__name__)(arg1, copy=True)
         self.data = upload(self._host.data)
+        self._host.data = self.data._host  # So that writing to `data` changes the matrix.
 
     shape = property(lambda self: self._host.shape)
     dtype = property(lambda self: self._host.dtype)
