@@ -30,6 +30,7 @@ class Backend(ABC):
     device = "cpu"
     kernels = "array"
     # Under MPI this process holds elements [offset, offset + size) of global_size.
+    distributed = False
     rank = 0
     ranks = 1
     offset = 0

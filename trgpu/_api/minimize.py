@@ -1,0 +1,173 @@
+"""``trgpu.minimize``"""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+from .._backends.base import Backend
+from .._loop.options import TrustRegion
+from .._loop.result import Result
+from .._loop.stopping import SMALL
+from .._models.callables import UserFunction
+from .._models.differences import DIFFERENCE_LIMIT
+from .._models.objective import Objective
+from .._models.quasi_newton import DENSE_QUASI_NEWTON, QUASI_NEWTON
+from .._steps.methods import MATRIX_FREE_AUTO, METHODS, Method
+from . import arguments
+from .assembly import Keywords, Setting, solve
+
+# A differenced Hessian costs 2n gradients, so it pays only at smaller sizes.
+_SMALL_BY_DIFFERENCES = 20
+MATRIX_FREE_ADVICE = 'a matrix-free method, such as method="auto", "steihaug" or "gltr"'
+
+
+def minimize(
+    f: Callable[..., Any],
+    grad: Callable[..., Any] | bool | None,
+    hvp: Callable[..., Any] | None,
+    x0: Any,
+    *,
+    args: Any = (),
+    device: str | None = None,
+    method: str = "auto",
+    hess: Callable[..., Any] | str | None = None,
+    scale: Any = None,
+    precond: Callable[..., Any] | None = None,
+    bounds: Any = None,
+    gtol: float | None = None,
+    rtol: float | None = None,
+    maxiter: int | None = None,
+    max_time: float | None = None,
+    second_order: bool | None = None,
+    trust_region: TrustRegion | None = None,
+    callback: Callable[[Any], Any] | None = None,
+    progress: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = 60.0,
+    resume: bool = False,
+    comm: Any = None,
+) -> Result:
+    """Minimise a smooth function by trust regions.
+
+    Parameters
+    ----------
+    f : callable
+        ``f(x, *args)``: a number, a 0-d array or a one-element array.
+    grad : callable, True or None
+        ``grad(x, *args)``. True means that ``f`` returns ``(value, gradient)``. None takes central
+        differences, for at most 1000 variables.
+    hvp : callable or None
+        ``hvp(x, v, *args)``: the Hessian at x times v. None takes it from ``hess``, or else from
+        differences of the gradient.
+    x0 : array_like
+        The start, of any shape, which callables and results see too. It is never modified. float32
+        stays float32, and integers become float64.
+    args : tuple, optional
+        Passed on to every callable. NumPy arrays and SciPy sparse matrices move to the device once.
+    device : {None, "cpu", "cuda", "cuda:N", "auto"}
+        None is where ``x0`` lives. With no usable GPU, "cuda" runs on the CPU with one
+        `DeviceFallbackWarning`, and "auto" does so silently.
+    method : str, default "auto"
+        "steihaug", "subspace", "gltr", "exact", "hook", "dogleg", "double-dogleg", "cauchy" or
+        "newton" (a line search). "auto" is "exact" for up to 100 variables, and above that "gltr"
+        with automatic preconditioning.
+    hess : callable or {"bfgs", "sr1", "l-bfgs", "l-sr1"}, optional
+        ``hess(x, *args)``, called once a point: a dense or sparse matrix or a linear operator.
+        Steps then use it in place of ``hvp``.
+    scale : array_like or callable, optional
+        A positive D, or ``scale(x, *args)``, for the region ‖D s‖ ≤ Δ.
+    precond : callable, optional
+        ``precond(x, r, *args)`` ≈ B⁻¹r: linear, symmetric and positive definite.
+    bounds : (lower, upper) or scipy.optimize.Bounds, optional
+        Scalars or arrays. No callable is evaluated outside them.
+    gtol, rtol : float, optional
+        Success means ‖g‖₂ ≤ ``gtol`` or ‖g‖₂ ≤ ``rtol`` ‖g₀‖₂. With neither, it means that the
+        Newton step is negligible, whatever the units of f and x.
+    maxiter : int, default 10,000
+        The most steps to try, rejected ones included.
+    max_time : float, optional
+        In seconds.
+    second_order : bool, optional
+        Look for negative curvature before stopping, and follow it. By default, for up to 100
+        variables and whenever the start is already stationary.
+    trust_region : TrustRegion, optional
+    callback : callable, optional
+        ``callback(state)`` after each iteration, with ``x``, ``fun``, ``nit``, ``grad_norm`` and
+        ``radius``. Returning True or raising StopIteration stops the run.
+    progress : bool, default False
+        Show a live bar. It needs the extra "progress".
+    checkpoint : path, optional
+        A file to which the run is saved every ``checkpoint_every`` seconds, at its end, and on an
+        exception.
+    checkpoint_every : float, default 60
+    resume : bool, default False
+        Go on from ``checkpoint`` if that file exists.
+    comm : mpi4py communicator, optional
+        ``x0`` is then this rank's part of x, and ``f`` returns the global value.
+
+    Returns
+    -------
+    Result
+        Numerical trouble never raises: it gives the best point, with ``success=False``.
+
+    Raises
+    ------
+    ValueError, TypeError
+        For a bad argument. An exception from a callable, or Ctrl-C, passes through with the last
+        accepted state attached as ``partial_result``.
+
+    Examples
+    --------
+    >>> import numpy as np, trgpu
+    >>> target = np.linspace(0, 1, 100_000)
+    >>> result = trgpu.minimize(
+    ...     lambda x: np.cosh(x - target).sum(),
+    ...     lambda x: np.sinh(x - target),
+    ...     lambda x, v: np.cosh(x - target) * v,
+    ...     np.zeros(100_000),
+    ... )
+    >>> result.success, np.allclose(result.x, target, atol=1e-6)
+    (True, True)
+    """
+    keywords = Keywords.among(locals())
+    arguments.check_callable("f", f)
+    if grad is not None and grad is not True:
+        arguments.check_callable("grad", grad, ", True or None")
+    if hvp is not None:
+        arguments.check_callable("hvp", hvp, " or None")
+    if isinstance(hess, str):
+        hess = arguments.choose("hess", hess, {name: name for name in QUASI_NEWTON})
+    elif hess is not None:
+        arguments.check_callable("hess", hess, " (hess(x) gives the matrix), a name or None")
+    named = arguments.choose("method", method, {"auto": None, **METHODS})
+    hessian_every = arguments.region_from(trust_region).hessian_every
+
+    def choose_method(backend: Backend) -> Method:
+        if grad is None:
+            advice = "a gradient: write grad, or take it from trgpu.from_torch or trgpu.from_jax"
+            arguments.refuse_dense("grad=None", backend, advice, DIFFERENCE_LIMIT)
+        if hess in DENSE_QUASI_NEWTON:
+            arguments.refuse_dense(f'hess="{hess}"', backend, f'the matrix-free hess="l-{hess}"')
+        if hessian_every > 1:
+            arguments.refuse_dense("trust_region.hessian_every", backend, MATRIX_FREE_ADVICE)
+        if named is not None:
+            if named.dense:
+                arguments.refuse_dense(f'method="{named.name}"', backend, MATRIX_FREE_ADVICE)
+            return named
+        small = SMALL if hvp is not None or hess is not None else _SMALL_BY_DIFFERENCES
+        dense = backend.size <= small and precond is None and not backend.distributed
+        return METHODS["exact"] if dense else MATRIX_FREE_AUTO
+
+    def build_model(setting: Setting) -> Objective:
+        return Objective(
+            setting.backend,
+            setting.shape,
+            setting.box,
+            UserFunction("f", f, setting.args, setting.backend),
+            True if grad is True else setting.wrap("grad", grad),
+            setting.wrap("hvp", hvp, watched_calls=1),
+            hess if isinstance(hess, str) else setting.wrap("hess", hess),
+            hessian_every,
+        )
+
+    return solve(x0, keywords, choose_method, build_model)

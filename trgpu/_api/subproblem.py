@@ -1,0 +1,146 @@
+"""``trgpu.solve_subproblem``"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from .._backends.base import Vector
+from .._backends.devices import make_backend, resolve_device
+from .._interop.arrays import unwrap
+from .._loop.options import check_number
+from .._loop.stopping import SMALL
+from .._loop.subproblems import effort_for
+from .._models.callables import UserFunction
+from .._models.curvature import Curvature, curvature_from
+from .._models.quadratic import Metric, Quadratic, probe_curvature
+from .._models.state import Memory, NumericalTrouble
+from .._steps.methods import METHODS, Method
+from .._steps.negative_curvature import find_escape
+from .._steps.newton import NewtonOrCauchy
+from .._steps.step import Step, null_step
+from . import arguments
+from .assembly import exporter
+from .minimize import MATRIX_FREE_ADVICE
+
+
+@dataclass(frozen=True)
+class SubproblemResult:
+    step: Any
+    decrease: float
+    multiplier: float | None
+    on_boundary: bool
+    nhev: int
+    method: str
+
+
+def solve_subproblem(
+    B: Any,
+    g: Any,
+    radius: float,
+    *,
+    method: str = "auto",
+    rtol: float | None = None,
+    scale: Any = None,
+    device: str | None = None,
+) -> SubproblemResult:
+    """Take one trust-region step: minimise m(s) = g·s + ½ s·Bs subject to ‖Ds‖ ≤ ``radius``.
+
+    Parameters
+    ----------
+    B : matrix, linear operator or callable
+        Symmetric, and dense or sparse; or a function ``v -> Bv``.
+    g : array_like
+    radius : float
+    method : str, default "auto"
+        Any method of `minimize`. "auto" is "exact" for up to 100 variables and "gltr" above.
+        Only "exact" and "hook" find the global minimiser in the hard case. Where g is zero, "gltr"
+        looks for negative curvature from a seeded start, and the other matrix-free steps are zero.
+    rtol : float, optional
+        The Krylov methods stop once their residual is below ``rtol`` ‖g‖, and "hook" once the
+        length is right to ``rtol``. By default 1e-10 in float64 and 1e-5 in float32.
+    scale : array_like, optional
+        The positive D.
+    device : str, optional
+        As in `minimize`.
+
+    Returns
+    -------
+    result
+        With ``step``, ``decrease`` (which is −m(step)), ``multiplier`` (the λ in
+        (B + λD²)s = −g, or None if the method has none), ``on_boundary``, ``nhev`` (products with
+        B) and ``method``.
+
+    Examples
+    --------
+    >>> import numpy as np, trgpu
+    >>> result = trgpu.solve_subproblem(np.diag([1.0, 2.0]), [1.0, 2.0], 1.3)
+    >>> result.step.round(4), round(result.multiplier, 4), result.on_boundary
+    (array([-0.8938, -0.9439]), 0.1188, True)
+    """
+    named = arguments.choose("method", method, {"auto": None, **METHODS})
+    radius = check_number("radius", radius, lambda v: 0 < v < math.inf, "positive and finite")
+    if rtol is not None:
+        rtol = check_number("rtol", rtol, lambda v: v >= 0, "a number of at least 0")
+    given, restore = unwrap(g)
+    array = arguments.real_array("g", given)
+    backend = make_backend(
+        resolve_device(device, array), array.size, arguments.working_dtype(array)
+    )
+    chosen = named or METHODS["exact" if backend.size <= SMALL else "gltr"]
+    if chosen.dense:
+        arguments.refuse_dense(f'method="{chosen.name}"', backend, MATRIX_FREE_ADVICE)
+    if rtol is None:
+        rtol = 1e-10 if backend.eps < 1e-10 else 1e-5
+
+    with backend.activate(8):
+        gradient = arguments.own_vector("g", array, backend)
+        metric = Metric(backend)
+        if scale is not None:
+            metric = Metric.from_scale(backend, arguments.scale_from(scale, array.shape, backend))
+        if callable(B) and not hasattr(B, "matvec"):
+            B = UserFunction("B", B, (), backend, watched_calls=1)
+        curvature = curvature_from(B, "B", array.shape, backend)
+        try:
+            step = _step(chosen, curvature, gradient, metric, radius, rtol)
+        except NumericalTrouble:
+            raise ValueError(
+                "B must be finite, but it or its product has NaN or infinity"
+            ) from None
+        vector = backend.combine(backend.empty(), (step.factor, step.vector))
+        return SubproblemResult(
+            exporter(backend, array.shape, restore)(vector),
+            float(step.decrease) + 0.0,
+            None if step.multiplier is None else float(step.multiplier),
+            bool(step.on_boundary),
+            B.calls if isinstance(B, UserFunction) else curvature.products,
+            chosen.name,
+        )
+
+
+def _step(
+    method: Method, curvature: Curvature, g: Vector, metric: Metric, radius: float, rtol: float
+) -> Step:
+    backend = curvature.backend
+    if method.dense:
+        curvature.matrix()
+    g_length = metric.dual_length(g)
+    product, inverse_curvature, _ = probe_curvature(curvature, metric, g, g_length)
+    effort = effort_for(backend, arguments.region_from(None), rtol)
+    problem = Quadratic.normalised(
+        curvature, g, g_length, metric, effort, Memory(), inverse_curvature, radius
+    )
+    if g_length > 0:
+        problem.first_product = product
+    if g_length == 0 and not method.dense:
+        escape = find_escape(problem, False, 0.0) if method.name == "gltr" else None
+        step = escape.step(problem.radius(radius)) if escape else null_step(problem)
+        return step.in_users_units(problem)
+    build = NewtonOrCauchy if method.line_search else method.build
+    step = build(problem).step(problem.radius(radius))
+    if not (step.on_boundary and problem.radius(radius) == problem.largest_radius):
+        return step.in_users_units(problem)
+    # Beside this radius g is negligible, and the step is a direction of negative curvature.
+    stretch = radius / metric.unit / problem.length_unit / step.length
+    problem.length_unit *= stretch
+    problem.gradient_factor /= stretch
+    return step._replace(slope=step.slope / stretch).in_users_units(problem)

@@ -1,0 +1,95 @@
+"""Watches for a run that is going nowhere, and names the reason that a run ends."""
+
+import math
+
+from .._models.model import Model
+from .._models.state import NumericalTrouble, Point
+from .._steps.step import Step
+from . import endings
+from .acceptance import Outcome, Verdict
+from .endings import Ending
+from .run_state import RunState
+from .stopping import StoppingTest
+from .subproblems import Subproblems
+
+# Short steps in a row that lower neither f, beyond round-off, nor the gradient.
+_MOST_FUTILE = 8
+# For how many iterations a non-finite value is held to blame for a stall.
+_BLAME_LASTS = 10
+
+
+class Diagnosis:
+    def __init__(self, model: Model, subproblems: Subproblems, test: StoppingTest) -> None:
+        self._model, self._subproblems, self._test = model, subproblems, test
+        self._eps = model.backend.eps
+        self._last_invalid: tuple[int, Verdict] | None = None
+
+    def note_failure(self, verdict: Verdict, state: RunState) -> None:
+        if verdict.outcome is Outcome.INVALID:
+            self._last_invalid = (state.nit, verdict)
+
+    def note_success(
+        self, point: Point, trial: Point, step: Step, verdict: Verdict, state: RunState
+    ) -> None:
+        if not state.accepted:
+            state.first_move, state.first_fall = trial.x_norm, verdict.actual
+        # Creeping along a wrong gradient also lowers its norm, but only by a hair.
+        to_beat = state.least_grad_norm * (0.9 if step.on_boundary else 1.0)
+        if trial.grad_norm < to_beat or not verdict.at_round_off:
+            state.least_grad_norm, state.futile = trial.grad_norm, 0.0
+        else:
+            # A long step is progress of a kind, even where f is too coarse to show it.
+            long = step.length > self._eps**0.25 * self._subproblems.size(point)
+            state.futile += 0.1 if long else 1.0
+
+    def bad_start(self, point: Point) -> Ending | None:
+        if math.isfinite(point.grad_norm):
+            return None
+        model = self._model
+        culprit = model.gradient_source if math.isfinite(point.value) else model.value_source
+        return endings.trouble(NumericalTrouble(culprit), "at x0")
+
+    def is_settled(self, point: Point, state: RunState) -> bool:
+        """Whether a stationary point is not worth trying to leave."""
+        if state.futile >= _MOST_FUTILE:
+            return True
+        return self._model.seeks_root and self._test.is_root(point, state)
+
+    def hopeless(self, point: Point, state: RunState) -> Ending | None:
+        start = max(self._model.memory.scalars["start_norm"], state.first_move, 1.0)
+        far = point.x_norm * self._eps**2 > start
+        deep = -point.value * self._eps**4 > max(abs(state.first_value), state.first_fall, 1.0)
+        if far or deep:
+            return endings.UNBOUNDED
+        return self.stuck(point, state) if state.futile >= _MOST_FUTILE else None
+
+    def stationary(self, point: Point, state: RunState) -> Ending:
+        """The first-order test holds, and there is no way down."""
+        test = self._test
+        if self._model.seeks_root:
+            return endings.ROOT if test.is_root(point, state) else self._no_root(point)
+        if test.is_default and point.grad_norm > 0:
+            return endings.NEWTON_STEP_NEGLIGIBLE
+        return endings.tolerance_met(test.error(point))
+
+    def stuck(self, point: Point, state: RunState) -> Ending:
+        """No step helps, yet the first-order test does not hold."""
+        model, test = self._model, self._test
+        if test.is_at_precision_limit(point, state):
+            if model.seeks_root:
+                return endings.ROOT if test.is_root(point, state) else self._no_root(point)
+            return endings.AT_ROUND_OFF if test.is_default else self._precision_limit(point)
+        if self._last_invalid and state.nit - self._last_invalid[0] <= _BLAME_LASTS:
+            verdict = self._last_invalid[1]
+            if verdict.actual == math.inf:
+                return endings.UNBOUNDED
+            return endings.trouble(NumericalTrouble(verdict.culprit), "on every way on from x")
+        return endings.stalled(model.value_source, model.gradient_source, model.curvature_source)
+
+    def _no_root(self, point: Point) -> Ending:
+        if self._test.is_root_to_precision(point):
+            return self._precision_limit(point)
+        return endings.not_a_root(self._test.error(point))
+
+    def _precision_limit(self, point: Point) -> Ending:
+        return endings.precision_limit(self._test.error(point), self._model.backend.dtype.name)

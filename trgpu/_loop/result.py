@@ -1,0 +1,135 @@
+"""What a solve returns, and what a callback is shown."""
+
+from collections.abc import Callable
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+
+class Status(IntEnum):
+    """Why a solve ended. Only ``CONVERGED`` is a success.
+
+    Attributes
+    ----------
+    CONVERGED
+        The stopping test holds at ``x``.
+    MAX_ITERATIONS, MAX_TIME
+        ``maxiter`` or ``max_time`` ran out.
+    STALLED
+        Steps do not lower f as the derivatives promise.
+    PRECISION_LIMIT
+        ``x`` is as good as round-off allows, but the tolerance asks for more.
+    NON_FINITE
+        A callable returned NaN or infinity, and no way round it was found.
+    UNBOUNDED
+        f seems to fall without limit.
+    STOPPED
+        The callback asked to stop.
+    NOT_A_ROOT
+        `root` reached a local minimum of ‖r‖ where r is not zero.
+    INTERRUPTED
+        The status of an exception's ``partial_result``.
+
+    Examples
+    --------
+    >>> import trgpu
+    >>> trgpu.minimize(lambda x: x, lambda x: 1.0, lambda x, v: 0 * v, 0.0).status
+    <Status.UNBOUNDED: 6>
+    """
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_TIME = 2
+    STALLED = 3
+    PRECISION_LIMIT = 4
+    NON_FINITE = 5
+    UNBOUNDED = 6
+    STOPPED = 7
+    NOT_A_ROOT = 8
+    INTERRUPTED = 9
+
+
+class Result(OptimizeResult):
+    """The outcome of a solve, as a `scipy.optimize.OptimizeResult`.
+
+    Attributes
+    ----------
+    x : array
+        The last accepted point, of the kind and shape that ``x0`` was.
+    fun, jac
+        f and its gradient at ``x``. For `least_squares` and `root`, the residual and its Jacobian.
+    success : bool
+    status : Status
+    message : str
+        What happened, and what to try.
+    grad_norm : float
+        ‖g‖₂ at ``x``, of the projected gradient if there are bounds.
+    nit : int
+        Steps tried, whether accepted or rejected.
+    nfev, njev, nhev : int
+        Calls of f, of ``grad`` or ``jac``, and of ``hvp`` and ``hess``. For `least_squares` and
+        `root`, ``nhev`` counts products with JᵀJ.
+    method, device, kernels : str
+        What ran: the step method, "cpu" or "cuda:N", and "fused" or "array".
+    history : structured array
+        One row for the start and one an iteration: nit, fun, grad_norm, radius, step_norm, ratio,
+        accepted, nfev, njev, nhev.
+    cost, grad
+        For `least_squares` and `root`: ½‖r‖² and its gradient.
+    covariance, stderr
+        For `least_squares` with a dense Jacobian; otherwise None.
+
+    Examples
+    --------
+    >>> import trgpu
+    >>> result = trgpu.minimize(lambda x: (x - 5) ** 2, lambda x: 2 * (x - 5), None, [0.0])
+    >>> result.success, result.x.round(6), result.device
+    (True, array([5.]), 'cpu')
+    """
+
+    def __repr__(self) -> str:
+        if "status" not in self:
+            return super().__repr__()
+        value = f"cost: {self.cost:.10g}" if "cost" in self else f" fun: {self.fun:.10g}"
+        with np.printoptions(threshold=8, edgeitems=3, linewidth=1000):
+            flat = self.x.reshape(-1)
+            x = f"{flat}" if flat.shape[0] <= 8 else f"{flat[:3]} ... {flat[-3:]}"
+        return (
+            f"trgpu.Result, {Status(self.status).name}: {self.message}\n"
+            f"  {value}   grad_norm: {self.grad_norm:.3g}\n"
+            f"     x: {x}   shape {tuple(self.x.shape)}\n"
+            f"  work: nit {self.nit}, nfev {self.nfev}, njev {self.njev}, nhev {self.nhev}\n"
+            f"   ran: {self.method} on {self.device}, {self.kernels} kernels"
+        )
+
+
+Status.__module__ = Result.__module__ = "trgpu"
+
+
+class State:
+    """One iteration as a callback sees it: ``x``, ``fun``, ``nit``, ``grad_norm``, ``radius`` and
+    the result's other fields for this point.
+
+    Arrays are copied when first read, so they are the callback's to keep or edit, and a callback
+    that reads only scalars moves no vector.
+    """
+
+    def __init__(self, scalars: dict[str, Any], deferred: dict[str, Callable[[], Any]]) -> None:
+        self.__dict__.update(scalars)
+        self._deferred = deferred
+
+    def __getattr__(self, name: str) -> Any:
+        compute = self.__dict__.get("_deferred", {}).get(name)
+        if compute is None:
+            raise AttributeError(f"the callback's state has no {name!r}")
+        value = self.__dict__[name] = compute()
+        return value
+
+    def __getstate__(self) -> dict[str, Any]:
+        fields = {name: getattr(self, name) for name in self._deferred}
+        return {**self.__dict__, **fields, "_deferred": {}}
+
+    def __repr__(self) -> str:
+        return f"State(nit={self.nit}, grad_norm={self.grad_norm:.3g}, radius={self.radius:.3g})"

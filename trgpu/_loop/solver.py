@@ -1,0 +1,173 @@
+"""The trust-region loop. Every front end, model, step method and device goes through it."""
+
+import math
+
+from .._backends.base import Vector
+from .._models.model import Model
+from .._models.quadratic import Quadratic
+from .._models.state import NumericalTrouble, Point
+from .._steps.methods import Method
+from .._steps.step import Step, StepMethod
+from . import endings, forcing
+from .acceptance import Acceptance, Outcome, Verdict
+from .diagnosis import Diagnosis
+from .endings import Ending
+from .options import Limits, TrustRegion
+from .result import Result
+from .run import Run
+from .saddles import SaddleSearch
+from .stopping import StoppingTest
+from .subproblems import Clock, Subproblems
+
+_MOST_FAILURES = 60
+_MOST_FAILED_ESCAPES = 12
+_MOST_STEPS_BACK = 30
+
+
+class Solver:
+    def __init__(
+        self,
+        model: Model,
+        method: Method,
+        subproblems: Subproblems,
+        region: TrustRegion,
+        limits: Limits,
+        clock: Clock,
+        run: Run,
+    ) -> None:
+        self._model, self._method, self._subproblems = model, method, subproblems
+        self._region, self._limits, self._clock, self._run = region, limits, clock, run
+        self._acceptance = Acceptance(model, region, method.line_search)
+        self._test = StoppingTest(model, subproblems, limits, method.dense)
+        self._saddles = SaddleSearch(model, subproblems, limits.second_order, method.dense)
+        self._diagnosis = Diagnosis(model, subproblems, self._test)
+        # The last x and the length of the step from it, until this point has yielded a step.
+        self._way_back: tuple[Vector, float] | None = None
+
+    def solve(self) -> Result:
+        run = self._run
+        try:
+            ending = self._begin()
+            while ending is None:
+                try:
+                    ending = self._iterate()
+                except NumericalTrouble as trouble:
+                    ending = self._step_back(trouble)
+            self._model.check_intact(run.point)
+        except BaseException as error:
+            run.rescue(error)
+            raise
+        return run.finish(ending)
+
+    def _begin(self) -> Ending | None:
+        run = self._run
+        if run.begin():
+            self._test.start(run.point, run.state)
+            run.arrive(run.point)
+        return self._diagnosis.bad_start(run.point)
+
+    def _iterate(self) -> Ending | None:
+        """All the work at one point. None means that the run goes on."""
+        point, state = self._run.point, self._run.state
+        if self._test.holds(point, state):
+            settled = self._diagnosis.is_settled(point, state)
+            escape = None if settled else self._saddles.escape(point, state)
+            if escape is None:
+                return self._diagnosis.stationary(point, state)
+            return self._try_steps(*escape, escaping=True)
+        if ending := self._diagnosis.hopeless(point, state) or self._limit_reached():
+            return ending
+        if origin := self._test.origin_if_better(point, state):
+            return self._jump(origin, point.x_norm)
+        return self._try_steps(*self._subproblem(), escaping=False)
+
+    def _subproblem(self) -> tuple[Quadratic, StepMethod]:
+        point, state, method = self._run.point, self._run.state, self._method
+        curvature = self._model.curvature(point)
+        if method.dense:
+            curvature.matrix()
+        # To solve beyond the final tolerance would be waste.
+        tolerance = max(state.forcing, 0.5 * self._test.shortfall(point, state))
+        problem = self._subproblems.build(point, curvature, state, state.radius, tolerance)
+        if method.line_search and not state.nit and self._region.initial_radius is None:
+            state.radius = self._region.max_radius
+        return problem, self._subproblems.method(point, problem, method.build, method.dense)
+
+    def _try_steps(self, problem: Quadratic, method: StepMethod, escaping: bool) -> Ending | None:
+        """Shrink the radius until a step is accepted."""
+        run = self._run
+        point, state = run.point, run.state
+        for failures in range(1, 1 + (_MOST_FAILED_ESCAPES if escaping else _MOST_FAILURES)):
+            if ending := self._limit_reached():
+                return ending
+            step = method.step(problem.radius(state.radius)).in_users_units(problem)
+            self._way_back = None
+            trial = self._model.advance(point, step.vector, step.factor)
+            if trial is None and escaping:
+                continue  # A bound is in the way; the next step goes the other way.
+            if trial is None:
+                break
+            verdict = self._acceptance.judge(point, trial, step, escaping)
+            state.nit += 1
+            state.radius = self._acceptance.next_radius(state.radius, step, verdict, failures)
+            if verdict.outcome is Outcome.ACCEPTED:
+                return self._accept(trial, step, verdict)
+            del trial
+            self._diagnosis.note_failure(verdict, state)
+            run.record(step.length, verdict.ratio, accepted=False)
+            if run.stop_requested():
+                return endings.STOPPED
+            if not problem.radius(state.radius) > 1e-100:
+                break
+        if escaping:
+            # Negative curvature that no step can use is round-off.
+            return self._diagnosis.stationary(point, state)
+        if failures == 1 and not step.on_boundary and state.forcing > forcing.TIGHTEST:
+            # A loose solve may have seen only a stiff direction, in which x can move no further.
+            state.forcing = forcing.TIGHTEST
+            return None
+        return self._diagnosis.stuck(point, state)
+
+    def _accept(self, trial: Point, step: Step, verdict: Verdict) -> Ending | None:
+        run = self._run
+        point, state = run.point, run.state
+        self._model.learn(point, trial)
+        self._diagnosis.note_success(point, trial, step, verdict, state)
+        if point.grad_norm > 0:
+            length = step.length / self._subproblems.metric(point).unit
+            gradient_length = self._subproblems.gradient_length(point)
+            state.inverse_curvature = min(length / gradient_length, 1e300) if gradient_length else 0
+            state.forcing = forcing.next_forcing(state.forcing, point, trial)
+        state.accepted += 1
+        state.last_step = step.length
+        self._way_back = (point.x, step.length)
+        run.arrive(trial, step.length, verdict.ratio)
+        return endings.STOPPED if run.stop_requested() else None
+
+    def _step_back(self, trouble: NumericalTrouble) -> Ending | None:
+        """B is unusable here, so return to the last point and take a shorter step from it."""
+        state = self._run.state
+        way_back, self._way_back = self._way_back, None
+        if way_back is None or state.steps_back >= _MOST_STEPS_BACK or self._limit_reached():
+            return endings.trouble(trouble, "at x")
+        x, length = way_back
+        point = self._model.evaluate(x)
+        if math.isfinite(point.value):
+            self._model.differentiate(point)
+        if not math.isfinite(point.grad_norm):
+            return endings.trouble(trouble, "at x")
+        state.steps_back += 1
+        state.radius, state.inverse_curvature = self._region.shrink * length, 0.0
+        self._diagnosis.note_failure(Verdict(Outcome.INVALID, culprit=trouble.culprit), state)
+        return self._jump(point, length)
+
+    def _jump(self, point: Point, distance: float) -> Ending | None:
+        """Go to a point that no step method proposed, as one iteration."""
+        self._run.state.nit += 1
+        self._run.arrive(point, distance)
+        return endings.STOPPED if self._run.stop_requested() else None
+
+    def _limit_reached(self) -> Ending | None:
+        if self._run.state.nit >= self._limits.maxiter:
+            return endings.max_iterations(self._limits.maxiter)
+        return endings.max_time(self._limits.max_time) if self._clock.expired() else None

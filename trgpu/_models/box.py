@@ -1,0 +1,32 @@
+"""Bounds on the variables."""
+
+from typing import NamedTuple
+
+from .._backends.base import Backend, Vector
+
+
+class Box(NamedTuple):
+    """Lower and upper bounds, which may be infinite or equal."""
+
+    lower: Vector
+    upper: Vector
+
+    def clip(
+        self, backend: Backend, out: Vector, a: Vector, b: Vector, factor: float, keep: float = 1.0
+    ) -> int:
+        """Set ``out`` to ``keep * a + factor * b`` inside the box; count what had to be moved."""
+        return int(backend.run("clip", (out, a, b, *self), (keep, factor))[0])
+
+    def around(self, backend: Backend, x: Vector, factor: float) -> "Box":
+        """The bounds on ``factor`` times a step from x."""
+        return Box(*(backend.combine(backend.empty(), (factor, b), (-factor, x)) for b in self))
+
+    def free_mask(self, backend: Backend, x: Vector) -> tuple[Vector, int]:
+        """Ones where x is strictly inside the box and zeros elsewhere, and the count of ones."""
+        mask = backend.empty()
+        return mask, int(backend.run("free_mask", (mask, x, *self))[0])
+
+    def movable_mask(self, backend: Backend, x: Vector, gradient: Vector) -> Vector:
+        """Ones for the variables that no gradient holds against a bound."""
+        inside = (self.lower < x) & (x < self.upper)
+        return backend.contiguous(inside | ((gradient == 0) & (self.lower < self.upper)))

@@ -1,0 +1,175 @@
+"""The matrix B of the model at one point, however it is given."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._backends.base import Backend, Vector
+from .._backends.devices import is_sparse, move, to_host
+from .callables import as_vector
+from .dense import DenseModel
+from .state import NumericalTrouble
+
+# The most variables for which an n × n matrix is formed: 200 MB, and seconds a factorisation.
+DENSE_LIMIT = 5000
+
+
+class Frame(NamedTuple):
+    """The variables of a dense model: s[free] = stretch * (dense step), and its units."""
+
+    free: np.ndarray | slice
+    stretch: np.ndarray | None
+    gradient: np.ndarray
+    gradient_factor: float
+    curvature_factor: float
+    # The step from x, in the user's units, at which ``gradient`` is the model's gradient.
+    origin: np.ndarray | None
+    position: float
+
+
+class Curvature(ABC):
+    """Gives B v, and B as a matrix for the dense methods."""
+
+    # Whether B is at hand as a dense matrix, so that factorising it costs no products.
+    is_dense = False
+    # An approximation of B⁻¹ that the model has for free.
+    inverse: Callable[[Vector], Vector] | None = None
+
+    def __init__(self, backend: Backend, source: str) -> None:
+        self.backend = backend
+        self.source = source
+        self.accuracy = backend.eps
+        self.products = 0
+        # Factorisations, for as long as this B is in use.
+        self.cache: dict[str, Any] = {}
+        self._matrix: np.ndarray | None = None
+
+    @abstractmethod
+    def _times(self, v: Vector) -> Vector: ...
+
+    def times(self, v: Vector) -> Vector:
+        """B v, in memory that may be the user's: read it before the next call, and never write."""
+        if self._matrix is None:
+            self.products += 1
+            return self._times(v)
+        return host_product(self.backend, self._matrix, v)
+
+    def diagonal(self) -> Vector | None:
+        """B's diagonal, where it costs no products."""
+        return None
+
+    def matrix(self) -> np.ndarray:
+        """B on the host, symmetric and finite. It is formed once."""
+        if self._matrix is None:
+            matrix = np.asarray(self._form_matrix(), dtype=np.float64)
+            if not np.isfinite(matrix).all():
+                raise NumericalTrouble(self.source)
+            self._matrix = 0.5 * matrix + 0.5 * matrix.T
+        return self._matrix
+
+    def _form_matrix(self) -> np.ndarray:
+        size = self.backend.size
+        self.products += size
+        matrix = np.empty((size, size))
+        for k in range(size):
+            unit = self.backend.zeros()
+            unit[k] = 1
+            matrix[k] = self.backend.to_host(self._times(unit))
+        return matrix
+
+    def dense_model(self, frame: Frame) -> DenseModel:
+        hessian = frame.curvature_factor * self.matrix()[frame.free][:, frame.free]
+        if frame.stretch is not None:
+            hessian *= frame.stretch
+            hessian *= frame.stretch[:, None]
+        if not np.isfinite(hessian).all():
+            raise NumericalTrouble(self.source)
+        return DenseModel(hessian, frame.gradient, self.backend.eps, frame.position)
+
+
+def host_product(backend: Backend, matrix: np.ndarray, v: Vector) -> Vector:
+    with np.errstate(all="ignore"):
+        return backend.from_host(matrix @ backend.to_host(v))
+
+
+class ProductCurvature(Curvature):
+    """B known only by a function v ↦ B v on arrays of the user's shape."""
+
+    def __init__(
+        self, backend: Backend, source: str, product: Callable[[Any], Any], shape: tuple[int, ...]
+    ) -> None:
+        super().__init__(backend, source)
+        self._product = product
+        self._shape = shape
+
+    def _times(self, v: Vector) -> Vector:
+        output = self._product(v.reshape(self._shape))
+        return as_vector(output, self.source, self._shape, self.backend)
+
+
+class MatrixCurvature(Curvature):
+    """B as a dense or sparse matrix. It moves to the device only if products are asked for."""
+
+    def __init__(self, backend: Backend, source: str, matrix: Any) -> None:
+        super().__init__(backend, source)
+        self.is_dense = not is_sparse(matrix)
+        self._given = matrix
+        self._on_device: Any = None
+
+    def _operand(self) -> Any:
+        if self._on_device is None:
+            matrix = self._given if self.is_dense else for_products(self._given)
+            self._on_device = move(matrix, self.backend.device)
+        return self._on_device
+
+    def _times(self, v: Vector) -> Vector:
+        with np.errstate(all="ignore"):
+            return self.backend.contiguous(self._operand() @ v)
+
+    def diagonal(self) -> Vector:
+        return self.backend.contiguous(self._operand().diagonal())
+
+    def _form_matrix(self) -> np.ndarray:
+        return to_host(self._given if self.is_dense else self._given.toarray())
+
+
+def for_products(sparse: Any) -> Any:
+    """A sparse matrix in a format that multiplies quickly."""
+    return sparse if sparse.format in ("csr", "csc", "dia") else sparse.tocsr()
+
+
+def as_matrix(given: Any, name: str, shape: tuple[int, int], layouts: list[tuple[int, ...]]) -> Any:
+    """A real dense or sparse matrix of ``shape``. A dense one may come in one of ``layouts``."""
+    if given is None:
+        raise TypeError(f"{name} must be a matrix or a linear operator, but is None")
+    if is_sparse(given):
+        matrix = given
+    else:
+        matrix = given if hasattr(given, "__cuda_array_interface__") else np.asarray(given)
+        if matrix.shape in layouts or (1 in shape and matrix.size == shape[0] * shape[1]):
+            matrix = matrix.reshape(shape)
+    if matrix.dtype.kind not in "fiub":
+        raise TypeError(
+            f"{name} must be a real matrix or an operator, but has dtype {matrix.dtype}"
+        )
+    check_shape(matrix, name, shape)
+    return matrix
+
+
+def check_shape(operator: Any, name: str, shape: tuple[int, int]) -> None:
+    given = tuple(getattr(operator, "shape", shape))
+    if given != shape:
+        raise ValueError(f"{name} must have shape {shape}, but has shape {given}")
+
+
+def curvature_from(given: Any, name: str, shape: tuple[int, ...], backend: Backend) -> Curvature:
+    """B from a dense or sparse matrix, an operator with ``matvec``, or a function v ↦ B v."""
+    square = (backend.size, backend.size)
+    if hasattr(given, "matvec"):
+        check_shape(given, name, square)
+        return ProductCurvature(backend, name, given.matvec, (backend.size,))
+    if callable(given):
+        return ProductCurvature(backend, name, given, shape)
+    return MatrixCurvature(backend, name, as_matrix(given, name, square, [shape + shape]))

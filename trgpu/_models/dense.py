@@ -1,0 +1,139 @@
+"""Small quadratic models on the host, in float64, for the dense step methods."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import blas, lapack
+
+EPS = float(np.finfo(np.float64).eps)
+
+
+def norm(vector: np.ndarray) -> float:
+    """The 2-norm of a host vector, free of overflow and underflow."""
+    return float(blas.dnrm2(vector)) if vector.size else 0.0
+
+
+def cholesky(matrix: np.ndarray) -> np.ndarray | None:
+    """The lower Cholesky factor, or None if the matrix is not positive definite."""
+    factor, info = lapack.dpotrf(matrix, lower=True)
+    return factor if info == 0 else None
+
+
+def cholesky_solve(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    return lapack.dpotrs(factor, rhs, lower=True)[0]
+
+
+def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The thin SVD, by the slower LAPACK driver in the rare case that the fast one fails."""
+    try:
+        return linalg.svd(matrix, full_matrices=False, check_finite=False)
+    except linalg.LinAlgError:
+        return linalg.svd(matrix, full_matrices=False, check_finite=False, lapack_driver="gesvd")
+
+
+class Spectrum(NamedTuple):
+    """B's eigenvalues in rising order, its eigenvectors as columns, and g in that basis."""
+
+    values: np.ndarray
+    vectors: np.ndarray
+    gradient: np.ndarray
+
+
+class DenseModel:
+    """m(s) = g·s + ½ s·Bs for a symmetric matrix B whose entries are known to precision ``eps``.
+
+    ``position`` is the size of x. Round-off in g is about eps·‖B‖·position.
+    """
+
+    def __init__(
+        self, hessian: np.ndarray, gradient: np.ndarray, eps: float = EPS, position: float = 0.0
+    ) -> None:
+        self.hessian = hessian
+        self.gradient = gradient
+        self._eps = eps
+        self._position = position
+
+    def inner(self, a: np.ndarray, b: np.ndarray) -> float:
+        """a·Bb"""
+        return float(a @ (self.hessian @ b))
+
+    @cached_property
+    def factor(self) -> np.ndarray | None:
+        """B's Cholesky factor, if B is positive definite by more than round-off."""
+        factor = cholesky(self.hessian)
+        if factor is None or (factor.diagonal() ** 2 <= 4 * EPS * self.hessian.diagonal()).any():
+            return None
+        return factor
+
+    @cached_property
+    def newton_point(self) -> np.ndarray | None:
+        """The model's minimiser, or None if B is not positive definite."""
+        if self.factor is None:
+            return None
+        point = -cholesky_solve(self.factor, self.gradient)
+        return point if np.isfinite(point).all() else None
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        values, vectors = linalg.eigh(self.hessian, check_finite=False, driver="evd")
+        largest = max(-values[0], values[-1])
+        if values[0] < 1e-10 * largest and self.factor is not None:
+            # The factor's singular values resolve small eigenvalues to twice as many digits.
+            vectors, roots, _ = svd(self.factor)
+            values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
+            return Spectrum(values, vectors, vectors.T @ self.gradient)
+        gradient = vectors.T @ self.gradient
+        doubtful = np.flatnonzero(abs(values) <= 4 * values.size * self._eps * largest)
+        if doubtful.size:
+            self._settle_null_space(values, vectors, gradient, doubtful)
+            order = np.argsort(values, kind="stable")
+            return Spectrum(values[order], vectors[:, order], gradient[order])
+        return Spectrum(values, vectors, gradient)
+
+    def _settle_null_space(
+        self, values: np.ndarray, vectors: np.ndarray, gradient: np.ndarray, doubtful: np.ndarray
+    ) -> None:
+        """Zero what is only round-off, or steps would wander along B's null space.
+
+        Each eigenvalue is judged by the entries that its vector touches, so that a small one of a
+        badly scaled matrix survives.
+        """
+        basis = vectors[:, doubtful]
+        quotients = (basis * (self.hessian @ basis)).sum(axis=0)
+        noise = 4 * self._eps * (abs(basis) * (abs(self.hessian) @ abs(basis))).sum(axis=0)
+        null = abs(quotients) <= noise
+        values[doubtful] = np.where(null, 0.0, quotients)
+        gradient_noise = 8 * self._eps * (abs(self.gradient) @ abs(basis)) + noise * self._position
+        gradient[doubtful[null & (abs(gradient[doubtful]) <= gradient_noise)]] = 0.0
+
+
+class FactoredModel(DenseModel):
+    """The Gauss-Newton model ½‖r + Js‖² − ½‖r‖², through J's SVD and never through JᵀJ."""
+
+    def __init__(self, jacobian: np.ndarray, residual: np.ndarray, accuracy: float) -> None:
+        self._jacobian = jacobian
+        self._residual = residual
+        self._accuracy = accuracy
+        self.gradient = jacobian.T @ residual
+
+    def inner(self, a: np.ndarray, b: np.ndarray) -> float:
+        return float((self._jacobian @ a) @ (self._jacobian @ b))
+
+    @cached_property
+    def newton_point(self) -> np.ndarray:
+        """The shortest least-squares solution."""
+        values, vectors, gradient = self.spectrum
+        return -vectors @ (gradient / values)
+
+    @cached_property
+    def spectrum(self) -> Spectrum:
+        """The part of the spectrum that lies above J's numerical null space."""
+        left, roots, right = svd(self._jacobian)
+        # Each value is judged by the columns that it is made of, whatever their sizes.
+        noise = self._accuracy * (abs(right) @ np.linalg.norm(self._jacobian, axis=0))
+        kept = np.flatnonzero((roots > 4 * noise) & (roots > 1e-100 * roots[0]) & (roots**2 > 0))
+        kept = kept[::-1]
+        roots = roots[kept]
+        return Spectrum(roots**2, right[kept].T, roots * (self._residual @ left)[kept])

@@ -1,0 +1,196 @@
+"""Derivatives by finite differences, with steps that suit the precision and the size of x."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.base import Backend, Vector
+from .box import Box
+from .curvature import Curvature
+from .state import Point
+
+# The most variables for which a gradient or a Jacobian is differenced, at 2n calls each time.
+DIFFERENCE_LIMIT = 1000
+_MOST_GROWTH = 1e4
+
+
+class _Estimate(NamedTuple):
+    derivative: np.ndarray
+    step: float
+    # The largest first and second differences, to be compared with round-off.
+    first: float
+    second: float
+
+
+class CentralDifferences:
+    """The Jacobian of ``function`` at x, a column at a time, on the host.
+
+    ``function`` maps a host vector to a float64 vector with relative noise ``accuracy``. Each step
+    starts in proportion to its variable, so units do not matter. It grows where round-off would
+    swamp the difference, as it does for a variable that merely happens to be near zero.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        backend: Backend,
+        box: Box | None,
+        accuracy: float,
+    ) -> None:
+        self._function = function
+        self._backend = backend
+        self._accuracy = accuracy
+        unbounded = np.full(backend.size, np.inf)
+        self._lower = -unbounded if box is None else backend.to_host(box.lower)
+        self._upper = unbounded if box is None else backend.to_host(box.upper)
+
+    def jacobian(self, x_on_device: Vector, value: np.ndarray) -> np.ndarray:
+        x = self._backend.to_host(x_on_device)
+        relative = self._accuracy ** (1 / 3)
+        sizes = np.where(abs(x) > np.finfo(x.dtype).tiny / self._accuracy, abs(x), relative)
+        estimates = [self._estimate(x, value, k, relative * float(sizes[k])) for k in range(x.size)]
+        # Round-off in the value is set by its largest term, which cancellation can hide.
+        terms = [abs(float(x[k])) * e.first / e.step for k, e in enumerate(estimates) if e.step]
+        magnitude = float(abs(value).max()) + max(terms, default=0.0)
+        reach = relative * max(1.0, float(abs(x).max()))
+        columns = [self._resolve(x, value, k, e, magnitude, reach) for k, e in enumerate(estimates)]
+        return np.stack(columns, axis=1)
+
+    def _resolve(
+        self,
+        x: np.ndarray,
+        value: np.ndarray,
+        k: int,
+        estimate: _Estimate,
+        magnitude: float,
+        reach: float,
+    ) -> np.ndarray:
+        """Lengthen the step until a difference stands clear of round-off."""
+        first_wanted = self._accuracy**0.5 * magnitude
+        second_wanted = self._accuracy**0.8 * magnitude
+        noise = 8 * self._accuracy * magnitude
+        while estimate.first < first_wanted and estimate.second < second_wanted:
+            # A variable that has shown no effect at all may be in far larger units.
+            lost = estimate.first <= noise
+            growth = _MOST_GROWTH if lost else min(4 * first_wanted / estimate.first, _MOST_GROWTH)
+            step = min(estimate.step * growth, reach * (1e10 if lost else 1.0))
+            if step <= 1.5 * estimate.step:
+                break
+            longer = self._estimate(x, value, k, step)
+            change = float(abs(longer.derivative - estimate.derivative).max())
+            # A change that round-off cannot explain is truncation error.
+            consistent = change * estimate.step <= noise or estimate.first == 0
+            if not (consistent and math.isfinite(change) and longer.step > 1.5 * estimate.step):
+                break
+            estimate = longer
+        return estimate.derivative
+
+    def _estimate(self, x: np.ndarray, value: np.ndarray, k: int, step: float) -> _Estimate:
+        """Central differences, or one-sided ones of the same order by a bound or a NaN."""
+        here = float(x[k])
+        below, above = here - float(self._lower[k]), float(self._upper[k]) - here
+        up, down = min(step, above / 2), min(step, below / 2)
+        stencils = [(up, 2 * up), (-down, -2 * down)]
+        stencils.sort(key=lambda offsets: -abs(offsets[0]))
+        if min(below, above) >= step:
+            stencils.insert(0, (step, -step))
+        estimate = _Estimate(np.zeros_like(value), 0.0, math.inf, math.inf)
+        for offsets in stencils:
+            attempt = self._fit_parabola(x, value, k, offsets)
+            if attempt is not None:
+                estimate = attempt
+                if math.isfinite(estimate.first):
+                    break
+        return estimate
+
+    def _fit_parabola(
+        self, x: np.ndarray, value: np.ndarray, k: int, offsets: tuple[float, float]
+    ) -> _Estimate | None:
+        points = [x.copy(), x.copy()]
+        with np.errstate(all="ignore"):
+            for point, offset in zip(points, offsets, strict=True):
+                point[k] = min(max(float(x[k]) + offset, self._lower[k]), self._upper[k])
+        a, b = (float(point[k]) - float(x[k]) for point in points)
+        if a == 0 or b == 0 or a == b:
+            return None
+        at_a, at_b = self._function(points[0]), self._function(points[1])
+        with np.errstate(all="ignore"):
+            slope_a, slope_b = (at_a - value) / a, (at_b - value) / b
+            derivative = slope_a * (b / (b - a)) - slope_b * (a / (b - a))
+            first, second = abs(derivative).max() * abs(a), abs(slope_a - slope_b).max() * abs(a)
+        return _Estimate(derivative, abs(a), float(first), float(second))
+
+
+class DifferencedCurvature(Curvature):
+    """B v as a forward difference of gradients, one gradient a product.
+
+    ``floor`` stands in for ‖x‖ as x nears zero, and ``accuracy`` is that of the gradient.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        source: str,
+        gradient_at: Callable[[Vector], Vector],
+        point: Point,
+        box: Box | None,
+        accuracy: float,
+        floor: float,
+    ) -> None:
+        super().__init__(backend, source)
+        self.accuracy = math.sqrt(accuracy)
+        self._gradient_accuracy = accuracy
+        self._gradient_at = gradient_at
+        self._x, self._gradient = point.x, point.gradient
+        self._box = box
+        self._length = self.accuracy * (max(point.x_norm, floor) or 1e-3)
+        self._length_is_tested = False
+
+    def _times(self, v: Vector) -> Vector:
+        v_norm = self.backend.norm(v)
+        if v_norm == 0:
+            return self.backend.zeros()
+        product = self._difference(v, self._length / v_norm)
+        if not self._length_is_tested:
+            self._length_is_tested = True
+            wanted = self._gradient_accuracy**0.75 * self.backend.norm(self._gradient)
+            for _ in range(4):
+                if not self.backend.norm(product) * (self._length / v_norm) < wanted:
+                    break
+                longer = self._difference(v, 1e3 * self._length / v_norm)
+                if not math.isfinite(self.backend.norm(longer)):
+                    break
+                product, self._length = longer, 1e3 * self._length
+        return product
+
+    def _difference(self, v: Vector, step: float) -> Vector:
+        backend = self.backend
+        if self._box is None:
+            ahead = backend.combine(backend.empty(), (1.0, self._x), (step, v))
+            return self._quotient(self._gradient_at(ahead), self._gradient, step)
+        ahead = backend.empty()
+        if not self._box.clip(backend, ahead, self._x, v, step):
+            return self._quotient(self._gradient_at(ahead), self._gradient, step)
+        # What the box refuses of the step forward is made up by a step backward.
+        refused = backend.combine(backend.empty(), (1.0, self._x), (-1.0, ahead), (step, v))
+        behind = backend.empty()
+        self._box.clip(backend, behind, self._x, refused, -1.0)
+        at_behind = backend.combine(refused, (1.0, self._gradient_at(behind)))
+        return self._quotient(self._gradient_at(ahead), at_behind, step)
+
+    def _quotient(self, ahead: Vector, behind: Vector, step: float) -> Vector:
+        # Subtracting first keeps the difference exact.
+        change = self.backend.combine(self.backend.empty(), (1.0, ahead), (-1.0, behind))
+        return self.backend.combine(change, (1 / step if step else math.nan, change))
+
+    def _form_matrix(self) -> np.ndarray:
+        """Column by column, so that each variable has a step of its own size."""
+        backend, gradient_at = self.backend, self._gradient_at
+
+        def on_host(x: np.ndarray) -> np.ndarray:
+            return backend.to_host(gradient_at(backend.from_host(x))).astype(np.float64)
+
+        differences = CentralDifferences(on_host, backend, self._box, self._gradient_accuracy)
+        return differences.jacobian(self._x, backend.to_host(self._gradient).astype(np.float64))

@@ -1,0 +1,181 @@
+"""BFGS and SR1, as a dense matrix or in compact limited-memory form.
+
+Pairs are stored as s / ‖s‖ and y / (‖s‖ · unit), where ``unit`` is the first curvature measured, so
+that all arithmetic here is free of the units of f and x.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._backends.base import Backend, Vector
+from .curvature import Curvature, MatrixCurvature
+from .state import Memory, Point
+
+PAIRS_KEPT = 10
+_SKIP_BELOW = 1e-8
+
+Inner = Callable[[np.ndarray, np.ndarray], float]
+# From s, y, B s and their inner product, the matrix to add to B, or None to skip the pair.
+Correction = Callable[[np.ndarray, np.ndarray, np.ndarray, Inner], np.ndarray | None]
+
+
+def bfgs_correction(
+    s: np.ndarray, y: np.ndarray, bs: np.ndarray, inner: Inner, damp_below: float = 0.2
+) -> np.ndarray | None:
+    """BFGS with Powell's damping, which keeps B positive definite whatever y is."""
+    sbs, sy = inner(s, bs), inner(s, y)
+    if not sbs > 0:
+        return None
+    if sy < damp_below * sbs:
+        weight = 0.8 * sbs / (sbs - sy)
+        y, sy = weight * y + (1 - weight) * bs, 0.2 * sbs
+    return np.outer(y, y / sy) - np.outer(bs, bs / sbs)
+
+
+def sr1_correction(s: np.ndarray, y: np.ndarray, bs: np.ndarray, inner: Inner) -> np.ndarray | None:
+    """The symmetric rank-one update, skipped where its denominator nearly vanishes."""
+    error = y - bs
+    denominator = inner(error, s)
+    if not abs(denominator) > _SKIP_BELOW * math.sqrt(abs(inner(error, error) * inner(s, s))):
+        return None
+    return np.outer(error, error / denominator)
+
+
+class QuasiNewton(ABC):
+    def __init__(self, correction: Correction, backend: Backend, memory: Memory) -> None:
+        self._correction = correction
+        self._backend = backend
+        self._memory = memory
+
+    @abstractmethod
+    def _curvature(self, unit: float) -> Curvature: ...
+
+    @abstractmethod
+    def _add_pair(self, s: Vector, y: Vector) -> None: ...
+
+    def curvature(self, point: Point, measured: Curvature) -> Curvature:
+        """B at ``point``. The first is a multiple of I, sized by one measured product."""
+        scalars, backend = self._memory.scalars, self._backend
+        if "secant_unit" not in scalars:
+            direction = backend.combine(
+                backend.empty(), (-1 / point.grad_norm, point.free_gradient)
+            )
+            unit = backend.norm(measured.times(direction))
+            fallback = point.grad_norm / (point.x_norm or 1.0)
+            scalars["secant_unit"] = unit if 0 < unit < math.inf else fallback
+        if "secant" not in point.cache:
+            point.cache["secant"] = self._curvature(scalars["secant_unit"])
+        return point.cache["secant"]
+
+    def update(self, old: Point, new: Point) -> None:
+        backend, unit = self._backend, self._memory.scalars.get("secant_unit")
+        s = backend.combine(backend.empty(), (1.0, new.x), (-1.0, old.x))
+        length = backend.norm(s)
+        if unit is None or not 1e-300 < length * unit < 1e300:
+            return
+        y = backend.combine(backend.empty(), (1.0, new.gradient), (-1.0, old.gradient))
+        with np.errstate(all="ignore"):
+            self._add_pair(
+                backend.combine(s, (1 / length, s)), backend.combine(y, (1 / (length * unit), y))
+            )
+
+
+class DenseQuasiNewton(QuasiNewton):
+    def _curvature(self, unit: float) -> Curvature:
+        matrix = self._memory.matrices.get("secant_matrix")
+        if matrix is None:
+            matrix = np.eye(self._backend.size)
+        with np.errstate(over="ignore"):
+            return MatrixCurvature(self._backend, "the quasi-Newton update", unit * matrix)
+
+    def _add_pair(self, s: Vector, y: Vector) -> None:
+        s, y = (self._backend.to_host(v).astype(np.float64) for v in (s, y))
+        matrix = self._memory.matrices.get("secant_matrix")
+        if matrix is None:
+            matrix = np.eye(s.size) * (s @ y if s @ y > 0 else 1.0)
+        correction = self._correction(s, y, matrix @ s, np.dot)
+        if correction is not None and np.isfinite(correction).all():
+            matrix = matrix + correction
+        self._memory.matrices["secant_matrix"] = matrix
+
+
+class CompactCurvature(Curvature):
+    """B = unit · (θI + W K Wᵀ), where W holds the pairs and K is small."""
+
+    def __init__(
+        self, backend: Backend, unit: float, theta: float, pairs: list[Vector], middle: np.ndarray
+    ) -> None:
+        super().__init__(backend, "the quasi-Newton update")
+        self._unit, self._theta, self._pairs, self._middle = unit, theta, pairs, middle
+
+    def _times(self, v: Vector) -> Vector:
+        with np.errstate(all="ignore"):
+            weights = self._unit * (self._middle @ self.backend.dots(v, self._pairs))
+        terms = zip(weights.tolist(), self._pairs, strict=True)
+        return self.backend.combine(self.backend.empty(), (self._unit * self._theta, v), *terms)
+
+
+class LimitedMemory(QuasiNewton):
+    """The last few pairs and their Gram matrix. Updates are replayed on coefficients in W."""
+
+    def __init__(
+        self, correction: Correction, backend: Backend, memory: Memory, *, definite: bool
+    ) -> None:
+        super().__init__(correction, backend, memory)
+        self._definite = definite
+
+    def _stored(self) -> tuple[list[Vector], np.ndarray]:
+        gram = self._memory.matrices.get("secant_gram", np.empty((0, 0)))
+        return [self._memory.vectors[f"secant_{k}"] for k in range(len(gram))], gram
+
+    def _add_pair(self, s: Vector, y: Vector) -> None:
+        pairs, old_gram = self._stored()
+        dropped = 2 if len(pairs) == 2 * PAIRS_KEPT else 0
+        pairs = [*pairs[dropped:], s, y]
+        gram = np.empty((len(pairs), len(pairs)))
+        gram[:-2, :-2] = old_gram[dropped:, dropped:]
+        for k in (-2, -1):
+            gram[k] = gram[:, k] = self._backend.dots(pairs[k], pairs)
+        if not np.isfinite(gram).all():
+            return
+        sy, yy = float(gram[-2, -1]), float(gram[-1, -1])
+        if sy > _SKIP_BELOW * math.sqrt(yy):
+            self._memory.scalars["secant_theta"] = yy / sy
+        self._memory.vectors.update({f"secant_{k}": vector for k, vector in enumerate(pairs)})
+        self._memory.matrices["secant_gram"] = gram
+
+    def _curvature(self, unit: float) -> Curvature:
+        pairs, gram = self._stored()
+        theta = self._memory.scalars.get("secant_theta", 1.0)
+        if not self._definite:
+            # With θ = y·y / s·y exactly, the rank-one update of θI is singular.
+            theta *= 1.5
+        identity = np.eye(len(pairs))
+        middle = np.zeros_like(gram)
+        with np.errstate(all="ignore"):
+            for s, y in zip(identity[::2], identity[1::2], strict=True):
+                bs = theta * s + middle @ (gram @ s)
+                correction = self._correction(s, y, bs, lambda a, b: float(a @ gram @ b))
+                if correction is not None and np.isfinite(correction).all():
+                    middle += correction
+        curvature = CompactCurvature(self._backend, unit, theta, pairs, middle)
+        if self._definite and pairs:
+            # θ·unit·B⁻¹ by Woodbury's formula. As a preconditioner it ends CG in one iteration.
+            inverse = -np.linalg.lstsq(theta * identity + middle @ gram, middle, rcond=None)[0]
+            inverse = 0.5 * (inverse + inverse.T)
+            curvature.inverse = CompactCurvature(self._backend, 1.0, 1.0, pairs, inverse).times
+        return curvature
+
+
+QUASI_NEWTON: dict[str, Callable[[Backend, Memory], QuasiNewton]] = {
+    "bfgs": partial(DenseQuasiNewton, bfgs_correction),
+    "sr1": partial(DenseQuasiNewton, sr1_correction),
+    # θI overestimates most curvatures, so Powell's usual threshold would damp sound pairs.
+    "l-bfgs": partial(LimitedMemory, partial(bfgs_correction, damp_below=1e-10), definite=True),
+    "l-sr1": partial(LimitedMemory, sr1_correction, definite=False),
+}
+DENSE_QUASI_NEWTON = ("bfgs", "sr1")

@@ -1,0 +1,101 @@
+"""GLTR (Gould, Lucidi, Roma and Toint): CG inside the region, then Lanczos on past the boundary.
+
+The step is the minimiser over the Krylov space of g. In the hard case that space misses the lowest
+eigenvector, so the step is not the global minimiser; the second-order probe finds that direction.
+
+The basis is stored, up to ``effort.basis_size`` vectors, where Lanczos stops. If CG has outrun the
+budget before it meets the boundary, the step is a subspace step that includes Steihaug's point.
+"""
+
+import numpy as np
+
+from .._models.dense import norm
+from .conjugate_gradients import ConjugateGradients, Descent, Stop
+from .exact import solve_spectral
+from .lanczos import Lanczos
+from .span import Span
+from .steihaug import Backtracking, KrylovMethod, steihaug_point
+from .step import Step, StepMethod
+from .subspace import minimise_beyond
+
+
+class TridiagonalMinimiser(StepMethod):
+    """Solves the tridiagonal problem at any radius, and combines the stored basis.
+
+    T's variables measure length in the preconditioner's norm, which is ``stretch`` times the
+    region's along the last step.
+    """
+
+    def __init__(self, lanczos: Lanczos, descent: Descent, stretch: float) -> None:
+        super().__init__(lanczos.problem)
+        self._lanczos, self._descent, self._stretch = lanczos, descent, stretch
+        self._spectrum = lanczos.spectrum()
+
+    def refine(self, radius: float) -> None:
+        """Extend the basis until ‖(B + λI)s + g‖ meets the tolerance, or a limit is reached."""
+        lanczos, effort = self._lanczos, self.problem.effort
+        limit = min(effort.basis_size, effort.max_iterations)
+        while lanczos.size < limit and not lanczos.exhausted:
+            with np.errstate(all="ignore"):
+                y, _ = solve_spectral(self._spectrum, self._stretch * radius)
+            if lanczos.next_norm * abs(y[-1]) <= effort.tolerance * lanczos.norms[0]:
+                break
+            if effort.out_of_time(lanczos.size):
+                break
+            # A large T is costly to decompose, so it is looked at less often.
+            for _ in range(min(1 + lanczos.size // 32, limit - lanczos.size)):
+                if not lanczos.exhausted:
+                    lanczos.extend()
+            self._spectrum = lanczos.spectrum()
+
+    def step(self, radius: float) -> Step:
+        problem, backend, lanczos = self.problem, self.problem.backend, self._lanczos
+        with np.errstate(all="ignore"):
+            y, multiplier = solve_spectral(self._spectrum, self._stretch * radius)
+            factor = norm(y) or 1.0
+            weights = y / factor / lanczos.norms
+        dual = backend.combine(
+            backend.empty(), *zip(weights.tolist(), lanczos.vectors, strict=True)
+        )
+        plain = problem.krylov_weights is None and problem.operator is None
+        s = dual if plain else problem.precondition(dual)
+        # Lanczos vectors lose orthogonality, but B s = −g − λ·dual + y[-1]·next holds regardless.
+        others = [lanczos.vectors[0], dual, lanczos.next_vector]
+        along_g, square, along_next = (factor * v for v in backend.dots(s, others).tolist())
+        curvature = float(y[-1]) * along_next - along_g - multiplier * factor * square
+        length = factor * problem.metric.length(s)
+        if problem.is_preconditioned and length > 0:
+            self._stretch = factor / length
+        reported = None if problem.is_preconditioned else multiplier
+        step = Step(s, factor, along_g, curvature, length, multiplier > 0, reported)
+        return Backtracking(problem, step, self._descent).step(radius)
+
+
+class Gltr(KrylovMethod):
+    def solve(self, radius: float) -> StepMethod:
+        problem, backend = self.problem, self.problem.backend
+        cg = ConjugateGradients(problem, kept_residuals=problem.effort.basis_size)
+        stop = cg.run(radius, only_z=True)
+        if stop is Stop.FINISHED:
+            return steihaug_point(cg, stop, radius)
+        tau = cg.boundary_multiple(radius)
+        if cg.residuals is None:
+            span = Span(cg)
+            span.add_iterate(backend.combine(backend.empty(), (1.0, cg.z), (tau, cg.d)), tau)
+            return minimise_beyond(cg, stop, radius, span)
+        stretch = _preconditioned_length(cg, tau) / radius if problem.is_preconditioned else 1.0
+        minimiser = TridiagonalMinimiser(Lanczos.from_conjugate_gradients(cg), cg.descent, stretch)
+        del cg
+        minimiser.refine(radius)
+        return minimiser
+
+
+def _preconditioned_length(cg: ConjugateGradients, tau: float) -> float:
+    """‖z + τd‖ in the preconditioner's norm, by Steihaug's recurrences."""
+    zz = zd = 0.0
+    dd = cg.record[0][0]
+    for (rho, curvature), (next_rho, _) in zip(cg.record, cg.record[1:], strict=False):
+        alpha, beta = rho / curvature, next_rho / rho
+        zz += alpha * (2 * zd + alpha * dd)
+        zd, dd = beta * (zd + alpha * dd), next_rho + beta * beta * dd
+    return (zz + tau * (2 * zd + tau * dd)) ** 0.5

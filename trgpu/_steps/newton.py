@@ -1,0 +1,89 @@
+"""Newton directions for a line search: by modified Cholesky, or by truncated CG."""
+
+import math
+
+import numpy as np
+
+from .._models.dense import EPS, FactoredModel, cholesky_solve
+from .._models.quadratic import Quadratic
+from .cauchy import Cauchy
+from .conjugate_gradients import ConjugateGradients
+from .step import Step, StepMethod, dense_step
+
+
+def modified_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Gill, Murray and Wright's factor L and order p: L Lᵀ = (B + E)[p][:, p], E ≥ 0 diagonal.
+
+    E is zero for a B that is safely positive definite, and otherwise keeps L's entries bounded.
+    """
+    size = len(matrix)
+    largest_diagonal = float(abs(matrix.diagonal()).max())
+    largest_other = float(abs(matrix - np.diag(matrix.diagonal())).max())
+    scale = (largest_diagonal + largest_other) or 1.0
+    bound = max(largest_diagonal, largest_other / max(math.sqrt(size * size - 1), 1), EPS * scale)
+    order = np.arange(size)
+    remaining = matrix.diagonal().copy()
+    factor = np.zeros((size, size))
+    for j in range(size):
+        pivot = j + int(abs(remaining[j:]).argmax())
+        for swapped in (order, remaining, factor):
+            swapped[[j, pivot]] = swapped[[pivot, j]]
+        column = matrix[order[j + 1 :], order[j]] - factor[j + 1 :, :j] @ factor[j, :j]
+        largest = float(abs(column).max(initial=0.0))
+        factor[j, j] = math.sqrt(max(abs(remaining[j]), largest / bound * largest, EPS * scale))
+        factor[j + 1 :, j] = column / factor[j, j]
+        remaining[j + 1 :] -= factor[j + 1 :, j] ** 2
+    return factor, order
+
+
+def modified_newton_point(problem: Quadratic) -> np.ndarray:
+    """−(B + E)⁻¹g for the dense model. The factor lasts as long as B and the metric do."""
+    model, cache = problem.dense, problem.curvature.cache
+    with np.errstate(all="ignore"):
+        if isinstance(model, FactoredModel):
+            return model.newton_point
+        if "newton" not in cache or cache["newton"][0] is not problem.metric.weights:
+            factor, order = model.factor, np.arange(model.gradient.size)
+            if factor is None:
+                factor, order = modified_cholesky(model.hessian)
+            cache["newton"] = (problem.metric.weights, problem.curvature_factor, factor, order)
+        _, factored_at, factor, order = cache["newton"]
+        point = np.empty_like(model.gradient)
+        point[order] = -cholesky_solve(factor, model.gradient[order])
+        return point * (factored_at / problem.curvature_factor)
+
+
+class NewtonDirection(StepMethod):
+    """The full Newton step, shortened to the radius: the loop's line search sets that."""
+
+    def __init__(self, problem: Quadratic) -> None:
+        super().__init__(problem)
+        if problem.curvature.is_dense and problem.operator is None:
+            point = modified_newton_point(problem)
+            with np.errstate(all="ignore"):
+                self._full = dense_step(problem, point, False)
+            return
+        cg = ConjugateGradients(problem)
+        cg.run(problem.largest_radius, only_z=True)
+        if cg.iterations:
+            self._full = cg.point(cg.z)
+            return
+        # Curvature is not positive along d₀: flip it, and failing that try the last step's length.
+        slope, curvature, length = cg.descent
+        multiple = min(slope / curvature if curvature < 0 else 2.0, 1e6) / min(length, 1.0)
+        self._full = Step(cg.d, 1.0, slope, curvature, length, False).scaled(multiple)
+
+    def step(self, radius: float) -> Step:
+        return self._full.within(radius)
+
+
+class NewtonOrCauchy(StepMethod):
+    """The Newton direction as a trust-region step, which must match the Cauchy decrease."""
+
+    def __init__(self, problem: Quadratic) -> None:
+        super().__init__(problem)
+        self._methods = (NewtonDirection(problem), Cauchy(problem))
+
+    def step(self, radius: float) -> Step:
+        newton, cauchy = (method.step(radius) for method in self._methods)
+        return newton if newton.decrease >= cauchy.decrease else cauchy

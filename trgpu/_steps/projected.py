@@ -1,0 +1,140 @@
+"""A step inside bounds, in the manner of Lin and Moré's TRON.
+
+A projected steepest-descent step picks a face of the box. Any step method then minimises over that
+face, where the fixed variables have weight zero, and a projected search follows its step into the
+box. Each of the two searches can change any number of bounds at once.
+"""
+
+import math
+
+import numpy as np
+
+from .._backends.base import Vector
+from .._models.box import Box
+from .._models.quadratic import Quadratic
+from .._models.state import NumericalTrouble
+from .step import MethodFactory, Step, StepMethod
+
+_SUFFICIENT = 0.01
+_MOST_BACKTRACKS = 30
+_KRYLOV_FACES = 3
+
+
+class Projected(StepMethod):
+    """``problem.gradient`` is the projected gradient at x, which lies in ``box``."""
+
+    def __init__(
+        self, problem: Quadratic, method: MethodFactory, box: Box, x: Vector, dense: bool
+    ) -> None:
+        super().__init__(problem)
+        self._method = method
+        self._room = box.around(problem.backend, x, 1 / problem.length_unit)
+        # A dense solve on one more face costs no products.
+        self._most_faces = problem.backend.size + 1 if dense else _KRYLOV_FACES
+        self._solved: Step | None = None
+        # The step so far, m there, and m's gradient there in the user's units.
+        self._s: Vector = None
+        self._value = 0.0
+        self._gradient = problem.gradient
+
+    def step(self, radius: float) -> Step:
+        # The box is convex, so a shortened step stays inside it.
+        if self._solved is None:
+            self._solved = self._solve(radius)
+        return self._solved.within(radius)
+
+    def _solve(self, radius: float) -> Step:
+        problem, backend = self.problem, self.problem.backend
+        self._s = backend.zeros()
+        self._cauchy_search(0.5 * radius)
+        on_boundary = False
+        for _ in range(self._most_faces):
+            mask, free = self._room.free_mask(backend, self._s)
+            face = problem.on_face(self._gradient, mask, self._s)
+            room = radius - problem.metric.length(self._s)
+            if not free or not face.gradient_norm > 1e-100 or room <= 0.01 * radius:
+                break
+            if face.effort.tolerance >= 1 and not problem.curvature.is_dense:
+                break
+            step = self._method(face).step(room)
+            del face, mask
+            reached = self._follow(step)
+            on_boundary = on_boundary or (reached and step.on_boundary)
+            if reached:
+                break
+        slope = backend.dot(problem.gradient, self._s, problem.gradient_factor)
+        length = problem.metric.length(self._s)
+        on_boundary = on_boundary or length >= 0.49 * radius
+        return Step(self._s, 1.0, slope, 2 * (self._value - slope), length, on_boundary)
+
+    def _cauchy_search(self, radius: float) -> None:
+        """Backtrack along the projected gradient path, from where the last search pointed."""
+        problem, scalars = self.problem, self.problem.memory.scalars
+        problem.first_product = None
+        direction, factor = problem.gradient, -problem.gradient_factor
+        if problem.metric.weights is not None:
+            direction = problem.backend.multiply(
+                problem.backend.empty(), direction, problem.metric.weights, factor
+            )
+            factor = 1.0
+        t = scalars.get("cauchy_multiple", math.inf) / problem.curvature_factor
+        t = min(t or math.inf, radius / problem.gradient_norm)
+        for _ in range(_MOST_BACKTRACKS):
+            taken, best = self._try(direction, t * factor)
+            t *= min(best, 10.0) if taken else min(best, 0.5)
+            if taken:
+                break
+        scalars["cauchy_multiple"] = t * problem.curvature_factor
+
+    def _follow(self, step: Step) -> bool:
+        """Search along the projection of a face's step. True if no new bound was met."""
+        backend = self.problem.backend
+        whole = backend.empty()
+        if not self._room.clip(backend, whole, self._s, step.vector, step.factor):
+            self._s, self._value = whole, self._value - step.decrease
+            return True
+        del whole
+        t, first_bound = 1.0, 0.0
+        for attempt in range(_MOST_BACKTRACKS):
+            taken, best = self._try(step.vector, t * step.factor)
+            if taken or t <= first_bound:
+                return not taken
+            if attempt == 0:
+                # Never stop short of the first bound, or the next face would be this one again.
+                first_bound = self._first_bound(step) * (1 + 8 * backend.eps)
+            t = max(t * min(max(best, 0.1), 0.5), first_bound)
+        return True
+
+    def _try(self, direction: Vector, multiple: float) -> tuple[bool, float]:
+        """Move by the clipped multiple of ``direction`` if the model falls enough.
+
+        Also gives the part of that move at which the model is least.
+        """
+        problem, backend = self.problem, self.problem.backend
+        s = backend.empty()
+        self._room.clip(backend, s, self._s, direction, multiple)
+        move = backend.combine(backend.empty(), (1.0, s), (-1.0, self._s))
+        slope = backend.dot(self._gradient, move, problem.gradient_factor)
+        if not slope < 0:
+            return False, 0.25
+        product = problem.curvature.times(move)
+        curvature = backend.dot(product, move, problem.curvature_factor)
+        if not math.isfinite(curvature):
+            raise NumericalTrouble(problem.curvature.source)
+        best = -slope / curvature if curvature > 0 else math.inf
+        if slope + 0.5 * curvature > _SUFFICIENT * slope:
+            return False, best
+        self._s, self._value = s, self._value + slope + 0.5 * curvature
+        terms = ((1.0, self._gradient), (problem.length_unit, product))
+        self._gradient = backend.combine(backend.empty(), *terms)
+        return True, best
+
+    def _first_bound(self, step: Step) -> float:
+        """The part of ``step`` that takes the first variable to its bound."""
+        backend, xp = self.problem.backend, self.problem.backend.xp
+        with np.errstate(all="ignore"):
+            direction = step.vector if step.factor > 0 else -step.vector
+            gaps = xp.where(direction > 0, self._room.upper, self._room.lower) - self._s
+            parts = xp.where(direction != 0, gaps / direction, math.inf)
+        nearest = float(parts.min()) if parts.size else math.inf
+        return min(backend.gather(nearest)) / abs(step.factor)
