@@ -19,6 +19,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     add("--size", type=float, default=FULL_SIZE, help="n; larger studies use 10 and 100 times it")
     add("--cap-multiple", type=float, help="stop a peer at this multiple of trgpu's time")
     add("--cap-floor", type=float, default=10.0, help="but give it at least this many seconds")
+    add("--own-cap", type=float, default=90.0, help="fail trgpu after this many seconds in a race")
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Settings:
     size: int
     cap_multiple: float | None
     cap_floor: float
+    own_limits: Limits
 
     @property
     def has_targets(self) -> bool:
@@ -34,7 +36,8 @@ class Settings:
 
     def cap(self, ours: Run, multiple: float) -> Limits:
         """A peer's time cap, given trgpu's run and the study's own multiple."""
-        return Limits(seconds=max(self.cap_floor, (self.cap_multiple or multiple) * ours.seconds))
+        multiple = (self.cap_multiple or multiple) if ours.solved else 1
+        return Limits(seconds=max(self.cap_floor, multiple * ours.seconds))
 
     def require(self, met: bool, measured: str) -> None:
         """Assert a speed or memory target, in the setting for which it is stated."""
@@ -46,7 +49,13 @@ class Settings:
 @pytest.fixture(scope="session", autouse=True)
 def settings(pytestconfig: pytest.Config) -> Settings:
     option = pytestconfig.option
-    chosen = Settings(option.device, int(option.size), option.cap_multiple, option.cap_floor)
+    chosen = Settings(
+        option.device,
+        int(option.size),
+        option.cap_multiple,
+        option.cap_floor,
+        Limits(option.own_cap),
+    )
     if not chosen.has_targets:
         # A trial run must not overwrite the full-size figures.
         folder = f"{chosen.device.replace(':', '')}-{chosen.size}"

@@ -59,6 +59,10 @@ def tolerance_of(problem: Problem) -> float:
     return problem.rtol * gradient_norm(problem, problem.x0, problem.grad(problem.x0))
 
 
+def device_of(x: Array) -> str:
+    return "cpu" if isinstance(x, np.ndarray) else f"cuda:{x.device.id}"
+
+
 def synchroniser(x: Array) -> Callable[[], Any]:
     """Waits for queued work on the device of ``x``, so that the clock sees all of it."""
     return (lambda: None) if isinstance(x, np.ndarray) else x.device.synchronize
@@ -90,7 +94,7 @@ def solve(
         inspect(result.x)
         problem.forget()
         return meter.finish(gradient_norm(problem, result.x, problem.grad(result.x)), result.device)
-    return meter.finish()
+    return meter.finish(device=device_of(problem.x0))
 
 
 def _metered(problem: Problem, meter: Meter) -> Problem:

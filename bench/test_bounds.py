@@ -18,7 +18,7 @@ def test_bounds(settings: Settings, once: Callable[..., Any]) -> None:
     lower, upper = problem.bounds
     tolerance = tolerance_of(problem)
     answers: list[Array] = []
-    ours = once(lambda: solve("auto", problem, tolerance, inspect=answers.append))
+    ours = once(lambda: solve("auto", problem, tolerance, settings.own_limits, answers.append))
     assert ours.solved, ours
     active = float(((answers[0] == lower) | (answers[0] == upper)).mean())
 

@@ -13,10 +13,10 @@ import trgpu
 
 from . import store
 from .conftest import Settings
-from .meter import UNLIMITED, Limits, Meter, Run
+from .meter import Limits, Meter, Run
 from .problems.base import Array
 from .problems.fitting import Fit, saturated_deblurring
-from .solvers import NO_LIMIT, length, synchroniser
+from .solvers import NO_LIMIT, device_of, length, synchroniser
 from .speedups import speedup
 
 
@@ -24,7 +24,7 @@ def gradient_norm(fit: Fit, x: Array) -> float:
     return length(fit.jacobian(x).rmatvec(fit.residual(x)))
 
 
-def run_fit(fit: Fit, *, peer: bool, limits: Limits = UNLIMITED) -> Run:
+def run_fit(fit: Fit, *, peer: bool, limits: Limits) -> Run:
     """Products with J and with Jᵀ are counted alike."""
     tolerance = fit.rtol * gradient_norm(fit, fit.x0)
     meter = Meter(tolerance, limits, stop_at_tolerance=peer, synchronise=synchroniser(fit.x0))
@@ -53,12 +53,14 @@ def run_fit(fit: Fit, *, peer: bool, limits: Limits = UNLIMITED) -> Run:
         )
         return meter.finish()
     result = meter.time(lambda: trgpu.least_squares(residual, jacobian, fit.x0, gtol=tolerance))
+    if result is None:
+        return meter.finish(device=device_of(fit.x0))
     return meter.finish(gradient_norm(fit, result.x), result.device)
 
 
 def test_least_squares(settings: Settings, once: Callable[..., Any]) -> None:
     fit = saturated_deblurring(settings.size, settings.device)
-    ours = once(lambda: run_fit(fit, peer=False))
+    ours = once(lambda: run_fit(fit, peer=False, limits=settings.own_limits))
     assert ours.solved, ours
     theirs = run_fit(saturated_deblurring(settings.size), peer=True, limits=settings.cap(ours, 8))
     runs = {"auto": asdict(ours), "least_squares, lsmr": asdict(theirs)}

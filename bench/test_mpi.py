@@ -23,13 +23,15 @@ def test_two_ranks(settings: Settings, once: Callable[..., Any]) -> None:
         pytest.skip("this study needs mpiexec, and runs on the CPU")
     # Through mpi4py, an exception on one rank ends them all.
     program = [sys.executable, "-m", "mpi4py", "-m", "bench.mpi_double_well"]
+    one_thread = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    # mpiexec's own limit ends the ranks too, should they ever wait for each other for good.
+    deadline = {"MPIEXEC_TIMEOUT": str(30 + settings.size // 3000)}
 
     def launch(ranks: int) -> dict[str, Any]:
         output = subprocess.check_output(
             [mpiexec, "-n", str(ranks), *program, str(10 * settings.size)],
             cwd=Path(__file__).parent.parent,
-            env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
-            timeout=900,
+            env=os.environ | one_thread | deadline,
         )
         return json.loads(output.splitlines()[-1])
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pytest
 
+from trgpu import TrustRegion
 from trgpu._backends.cpu import cpu_backend
 
 from . import store
@@ -21,8 +22,6 @@ from .scaling import kernel_bandwidths, measure_solver, typical_run
 POWERS = range(3, 9)
 every_dtype = pytest.mark.parametrize("dtype", ["float32", "float64"])
 every_size = pytest.mark.parametrize("power", POWERS, ids="1e{}".format)
-# The vectors that ``auto`` may hold beyond its 14, for a Lanczos basis.
-LANCZOS_BUDGET_BYTES = 0
 
 
 def size_at(power: int, settings: Settings, dtype: str, vectors: int) -> int:
@@ -65,9 +64,10 @@ def test_float64_fits_in_16_gb_at_1e8(settings: Settings) -> None:
 
 
 @pytest.mark.parametrize(
-    ("method", "vectors", "extra_bytes"), [("steihaug", 10, 0), ("auto", 14, LANCZOS_BUDGET_BYTES)]
+    ("method", "vectors", "extra_bytes"),
+    [("steihaug", 10, 0), ("auto", 14, TrustRegion().lanczos_memory)],
 )
-def test_vectors_held(method: str, vectors: int, extra_bytes: int, settings: Settings) -> None:
+def test_vectors_held(method: str, vectors: int, extra_bytes: float, settings: Settings) -> None:
     record = measured(method, 6, "float64", settings)
     peak = record["peak_vectors"]
     if peak is None:

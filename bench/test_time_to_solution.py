@@ -8,7 +8,7 @@ import pytest
 
 from . import store
 from .conftest import Settings
-from .meter import UNLIMITED, Run
+from .meter import Run
 from .problems import HEADLINE, PROBLEMS, Problem
 from .solvers import SCIPY_MATRIX_FREE, installed_matrix_free_peers, solve, tolerance_of
 from .speedups import Speedup, mean_speedup, speedup
@@ -36,7 +36,7 @@ class Contest:
     def run(self, name: str, solver: str) -> Run:
         if (name, solver) in self._runs:
             return self._runs[name, solver]
-        limits = UNLIMITED
+        limits = self._settings.own_limits
         if solver != "auto":
             multiple = HEADLINE_CAP if name in HEADLINE else OTHER_CAP
             limits = self._settings.cap(self.run(name, "auto"), multiple)

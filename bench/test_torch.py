@@ -57,7 +57,7 @@ def test_torch(settings: Settings, once: Callable[..., Any]) -> None:
     n, device = settings.size, settings.device.replace("auto", "cuda")
     for peer in (False, True):  # to get first-use costs out of the way
         run_denoising(2500, device, peer=peer)
-    ours = once(lambda: run_denoising(n, device, peer=False))
+    ours = once(lambda: run_denoising(n, device, peer=False, limits=settings.own_limits))
     assert ours.solved, ours
     theirs = run_denoising(n, device, peer=True, limits=settings.cap(ours, 8))
     runs = {"auto": asdict(ours), "pytorch-minimize": asdict(theirs)}

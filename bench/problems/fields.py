@@ -61,8 +61,8 @@ def denoising(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
 
 
 def bounded_denoising(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
-    """Denoising with every pixel held between the quartiles of the clean photograph."""
-    lower, upper = np.quantile(photograph(side_for(n, 2)), [0.25, 0.75]).tolist()
+    """Denoising with every pixel held to the middle third of the clean photograph's greys."""
+    lower, upper = np.quantile(photograph(side_for(n, 2)), [1 / 3, 2 / 3]).tolist()
     problem = denoising(n, device, dtype)
     return replace(problem, x0=problem.x0.clip(lower, upper), bounds=(lower, upper))
 

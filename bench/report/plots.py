@@ -28,7 +28,7 @@ def time_to_solution() -> Figure:
     key.append(Patch(fill=False, hatch="////", label="did not finish"))
     figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
     axes.set_xticks(range(len(problems)), list(problems))
-    axes.set(ylabel="seconds", title="Time to the same gradient norm")
+    axes.set(yscale="log", ylabel="seconds", title="Time to the same gradient norm")
     return figure
 
 
@@ -45,6 +45,7 @@ def scaling() -> Figure:
         time.loglog(sizes, 1e9 * copy / sizes, f"C{k}.:", label=f"plain copy, {dtype}")
         memory.semilogx(sizes, vectors, f"C{k}o-", label=dtype)
     time.set(xlabel="n", ylabel="nanoseconds a variable", title="Time")
+    time.set_ylim(top=4 * time.get_ylim()[1])  # room for the legend
     memory.set(xlabel="n", ylabel="vectors of length n", title="Peak memory", ylim=(0, None))
     for axes in (time, memory):
         axes.grid(alpha=0.3)
