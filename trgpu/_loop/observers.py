@@ -1,12 +1,14 @@
 """Those who are shown each iteration."""
 
+import logging
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 
 from .._backends.base import Backend
+from .progress import LOGGER, log_iteration, progress_bar
 from .result import State
 from .run import Observer
 
@@ -16,7 +18,17 @@ def observing(
     backend: Backend, callback: Callable[[State], Any] | None, progress: bool
 ) -> Iterator[list[Observer]]:
     """The observers of one solve, open for as long as it lasts."""
-    yield [] if callback is None else [_stop_on_request(backend, callback)]
+    observers: list[Observer] = []
+    reports = backend.rank == 0
+    with ExitStack() as stack:
+        if progress:
+            # Every rank opens the bar, so that all fail alike if tqdm is missing.
+            observers.append(stack.enter_context(progress_bar(visible=reports)))
+        if reports and LOGGER.isEnabledFor(logging.INFO):
+            observers.append(log_iteration)
+        if callback is not None:
+            observers.append(_stop_on_request(backend, callback))
+        yield observers
 
 
 def _stop_on_request(backend: Backend, callback: Callable[[State], Any]) -> Observer:
