@@ -9,6 +9,7 @@ from scipy.optimize import Bounds
 
 from .._backends.base import Backend, Vector
 from .._backends.devices import device_of, is_sparse, to_host
+from .._interop.arrays import unwrap
 from .._loop.options import Limits, TrustRegion, check_count, check_number
 from .._loop.subproblems import check_scale
 from .._models.box import Box
@@ -20,10 +21,11 @@ Choice = TypeVar("Choice")
 
 def real_array(name: str, given: Any) -> Any:
     """``given`` as a real NumPy or CuPy array, copied only if it was neither."""
+    given = unwrap(given)[0]
     if is_sparse(given) or given is None or callable(given):
         raise TypeError(f"{name} must be a dense array of numbers, not {type(given).__name__}")
     try:
-        array = given if device_of(given) != "cpu" else np.asarray(given)
+        array = given if device_of(given) != "cpu" else to_host(given)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if array.dtype.kind == "c":

@@ -97,6 +97,7 @@ def solve_subproblem(
         metric = Metric(backend)
         if scale is not None:
             metric = Metric.from_scale(backend, arguments.scale_from(scale, array.shape, backend))
+        B = unwrap(B)[0]
         if callable(B) and not hasattr(B, "matvec"):
             B = UserFunction("B", B, (), backend, watched_calls=1)
         curvature = curvature_from(B, "B", array.shape, backend)

@@ -82,6 +82,13 @@ class Backend(ABC):
         """Every rank's ``value`` in rank order, so that all ranks can decide alike."""
         return (value,)
 
+    def agree(self, value: float) -> float:
+        """f's ``value`` with the same bits on every rank."""
+        return value
+
+    def announce(self, error: BaseException) -> None:  # noqa: B027
+        """Tell the other ranks that this one has failed, so that they raise ``error`` too."""
+
     # ---- Vector algebra
 
     def empty(self) -> Vector:

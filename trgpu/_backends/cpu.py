@@ -47,12 +47,12 @@ class FusedCpuBackend(HostBackend):
         super().__init__(size, dtype)
         assert extension is not None
         self._run = extension.run
-        self._threads = thread_limit()
+        self.threads = thread_limit()
 
     def run(
         self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
     ) -> tuple[float, ...]:
-        threads = min(self._threads, len(vectors) * vectors[0].nbytes // _BYTES_PER_THREAD)
+        threads = min(self.threads, len(vectors) * vectors[0].nbytes // _BYTES_PER_THREAD)
         return self._run(_INDEX[operation], vectors, scalars, threads)
 
 

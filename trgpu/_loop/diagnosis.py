@@ -22,11 +22,11 @@ class Diagnosis:
     def __init__(self, model: Model, subproblems: Subproblems, test: StoppingTest) -> None:
         self._model, self._subproblems, self._test = model, subproblems, test
         self._eps = model.backend.eps
-        self._last_invalid: tuple[int, Verdict] | None = None
 
     def note_failure(self, verdict: Verdict, state: RunState) -> None:
         if verdict.outcome is Outcome.INVALID:
-            self._last_invalid = (state.nit, verdict)
+            state.invalid_at, state.invalid_source = state.nit, verdict.culprit
+            state.invalid_was_bottomless = verdict.actual == math.inf
 
     def note_success(
         self, point: Point, trial: Point, step: Step, verdict: Verdict, state: RunState
@@ -51,23 +51,26 @@ class Diagnosis:
 
     def is_settled(self, point: Point, state: RunState) -> bool:
         """Whether a stationary point is not worth trying to leave."""
-        if state.futile >= _MOST_FUTILE:
+        if self.is_futile(state):
             return True
         return self._model.seeks_root and self._test.is_root(point, state)
 
-    def hopeless(self, point: Point, state: RunState) -> Ending | None:
+    def is_futile(self, state: RunState) -> bool:
+        return state.futile >= _MOST_FUTILE
+
+    def is_unbounded(self, point: Point, state: RunState) -> bool:
         start = max(self._model.memory.scalars["start_norm"], state.first_move, 1.0)
         far = point.x_norm * self._eps**2 > start
         deep = -point.value * self._eps**4 > max(abs(state.first_value), state.first_fall, 1.0)
-        if far or deep:
-            return endings.UNBOUNDED
-        return self.stuck(point, state) if state.futile >= _MOST_FUTILE else None
+        return far or deep
 
     def stationary(self, point: Point, state: RunState) -> Ending:
         """The first-order test holds, and there is no way down."""
         test = self._test
         if self._model.seeks_root:
             return endings.ROOT if test.is_root(point, state) else self._no_root(point)
+        if test.is_below_noise(point, state):
+            return self._precision_limit(point)
         if test.is_default and point.grad_norm > 0:
             return endings.NEWTON_STEP_NEGLIGIBLE
         return endings.tolerance_met(test.error(point))
@@ -79,11 +82,10 @@ class Diagnosis:
             if model.seeks_root:
                 return endings.ROOT if test.is_root(point, state) else self._no_root(point)
             return endings.AT_ROUND_OFF if test.is_default else self._precision_limit(point)
-        if self._last_invalid and state.nit - self._last_invalid[0] <= _BLAME_LASTS:
-            verdict = self._last_invalid[1]
-            if verdict.actual == math.inf:
+        if state.nit - state.invalid_at <= _BLAME_LASTS:
+            if state.invalid_was_bottomless:
                 return endings.UNBOUNDED
-            return endings.trouble(NumericalTrouble(verdict.culprit), "on every way on from x")
+            return endings.trouble(NumericalTrouble(state.invalid_source), "on every way on from x")
         return endings.stalled(model.value_source, model.gradient_source, model.curvature_source)
 
     def _no_root(self, point: Point) -> Ending:
@@ -92,4 +94,5 @@ class Diagnosis:
         return endings.not_a_root(self._test.error(point))
 
     def _precision_limit(self, point: Point) -> Ending:
-        return endings.precision_limit(self._test.error(point), self._model.backend.dtype.name)
+        error = max(self._test.error(point), point.gradient_noise)
+        return endings.precision_limit(error, self._model.backend.dtype.name)

@@ -39,6 +39,7 @@ class RunState:
     first_move: float = 0.0
     first_fall: float = 0.0
     last_step: float = 0.0
+    first_grad_norm: float = math.nan
     # What ``rtol`` is relative to: the first gradient norm, or for a root the first residual norm.
     first_error: float = math.nan
     largest_grad_norm: float = 0.0
@@ -47,11 +48,18 @@ class RunState:
     inverse_curvature: float = 0.0
     # The next step's inner tolerance.
     forcing: float = 0.5
+    loosest_forcing: float = 0.5
     # The least gradient norm since f last fell by more than round-off, and a tally of the steps
     # since either did.
     least_grad_norm: float = math.inf
     futile: float = 0.0
     steps_back: int = 0
+    # The last iteration with a non-finite value, the callable that gave it, and whether f was −inf.
+    invalid_at: float = -math.inf
+    invalid_source: str = ""
+    invalid_was_bottomless: bool = False
+    # f where the run last began afresh after a stall.
+    retried_at: float = math.inf
     began_stationary: bool = False
     origin_tried: bool = False
 

@@ -2,7 +2,6 @@
 
 import math
 
-from .._backends.base import Vector
 from .._models.model import Model
 from .._models.quadratic import Quadratic
 from .._models.state import NumericalTrouble, Point
@@ -13,7 +12,7 @@ from .acceptance import Acceptance, Outcome, Verdict
 from .diagnosis import Diagnosis
 from .endings import Ending
 from .options import Limits, TrustRegion
-from .result import Result
+from .result import Result, Status
 from .run import Run
 from .saddles import SaddleSearch
 from .stopping import StoppingTest
@@ -41,8 +40,6 @@ class Solver:
         self._test = StoppingTest(model, subproblems, limits, method.dense)
         self._saddles = SaddleSearch(model, subproblems, limits.second_order, method.dense)
         self._diagnosis = Diagnosis(model, subproblems, self._test)
-        # The last x and the length of the step from it, until this point has yielded a step.
-        self._way_back: tuple[Vector, float] | None = None
 
     def solve(self) -> Result:
         run = self._run
@@ -75,7 +72,11 @@ class Solver:
             if escape is None:
                 return self._diagnosis.stationary(point, state)
             return self._try_steps(*escape, escaping=True)
-        if ending := self._diagnosis.hopeless(point, state) or self._limit_reached():
+        if self._diagnosis.is_unbounded(point, state):
+            return endings.UNBOUNDED
+        if self._diagnosis.is_futile(state):
+            return self._stuck()
+        if ending := self._limit_reached():
             return ending
         if origin := self._test.origin_if_better(point, state):
             return self._jump(origin, point.x_norm)
@@ -87,7 +88,7 @@ class Solver:
         if method.dense:
             curvature.matrix()
         # To solve beyond the final tolerance would be waste.
-        tolerance = max(state.forcing, 0.5 * self._test.shortfall(point, state))
+        tolerance = max(state.forcing, 0.5 * self._test.fall_needed(point, state))
         problem = self._subproblems.build(point, curvature, state, state.radius, tolerance)
         if method.line_search and not state.nit and self._region.initial_radius is None:
             state.radius = self._region.max_radius
@@ -101,7 +102,7 @@ class Solver:
             if ending := self._limit_reached():
                 return ending
             step = method.step(problem.radius(state.radius)).in_users_units(problem)
-            self._way_back = None
+            self._model.memory.vectors.pop("way_back", None)
             trial = self._model.advance(point, step.vector, step.factor)
             if trial is None and escaping:
                 continue  # A bound is in the way; the next step goes the other way.
@@ -122,11 +123,22 @@ class Solver:
         if escaping:
             # Negative curvature that no step can use is round-off.
             return self._diagnosis.stationary(point, state)
-        if failures == 1 and not step.on_boundary and state.forcing > forcing.TIGHTEST:
-            # A loose solve may have seen only a stiff direction, in which x can move no further.
-            state.forcing = forcing.TIGHTEST
-            return None
-        return self._diagnosis.stuck(point, state)
+        return self._stuck()
+
+    def _stuck(self) -> Ending | None:
+        """Name the reason, unless a fresh start from here is worth one try."""
+        point, state = self._run.point, self._run.state
+        ending = self._diagnosis.stuck(point, state)
+        progress = state.retried_at - point.value > 1e-3 * (state.first_value - point.value)
+        if ending.status is not Status.STALLED or not (progress and state.retried_at > point.value):
+            return ending
+        # A loose solve, or a stale B, may have seen only directions in which x can go no further.
+        self._model.forget()
+        state.retried_at, state.futile, state.inverse_curvature = point.value, 0.0, 0.0
+        state.forcing = state.loosest_forcing = forcing.TIGHTEST
+        fresh = max(state.first_radius, self._subproblems.size(point))
+        state.radius = min(math.inf if self._method.line_search else fresh, self._region.max_radius)
+        return None
 
     def _accept(self, trial: Point, step: Step, verdict: Verdict) -> Ending | None:
         run = self._run
@@ -137,20 +149,23 @@ class Solver:
             length = step.length / self._subproblems.metric(point).unit
             gradient_length = self._subproblems.gradient_length(point)
             state.inverse_curvature = min(length / gradient_length, 1e300) if gradient_length else 0
-            state.forcing = forcing.next_forcing(state.forcing, point, trial)
+            state.forcing = min(
+                forcing.next_forcing(state.forcing, point, trial), state.loosest_forcing
+            )
         state.accepted += 1
         state.last_step = step.length
-        self._way_back = (point.x, step.length)
+        # Kept until the new point has yielded a step, in case B is unusable there.
+        self._model.memory.vectors["way_back"] = point.x
         run.arrive(trial, step.length, verdict.ratio)
         return endings.STOPPED if run.stop_requested() else None
 
     def _step_back(self, trouble: NumericalTrouble) -> Ending | None:
         """B is unusable here, so return to the last point and take a shorter step from it."""
         state = self._run.state
-        way_back, self._way_back = self._way_back, None
-        if way_back is None or state.steps_back >= _MOST_STEPS_BACK or self._limit_reached():
+        self._model.forget()
+        x, length = self._model.memory.vectors.pop("way_back", None), state.last_step
+        if x is None or state.steps_back >= _MOST_STEPS_BACK or self._limit_reached():
             return endings.trouble(trouble, "at x")
-        x, length = way_back
         point = self._model.evaluate(x)
         if math.isfinite(point.value):
             self._model.differentiate(point)

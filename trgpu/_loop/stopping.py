@@ -20,7 +20,7 @@ from .run_state import RunState
 from .subproblems import Subproblems
 
 SMALL = 100
-# Any default success also needs the gradient to have fallen this much, which a kink's does not.
+# A default success needs the gradient to have fallen this much, which at a kink it does not.
 _GRADIENT_FALL = 1e-3
 
 
@@ -29,54 +29,83 @@ class StoppingTest:
         self._model, self._subproblems, self._limits = model, subproblems, limits
         self._dense = dense
         self._eps = model.backend.eps
+        self._x_tolerance = 0.25 * math.sqrt(self._eps)
         self.is_default = limits.gtol is None and limits.rtol is None
-        self.x_tolerance = 0.25 * math.sqrt(self._eps)
+
+    def start(self, point: Point, state: RunState) -> None:
+        state.first_value, state.first_grad_norm = point.value, point.grad_norm
+        state.first_error = self._model_error(point)
+
+    # ---- The user's tolerances
+
+    def _model_error(self, point: Point) -> float:
+        return self._model.residual_norm(point) if self._model.seeks_root else point.grad_norm
 
     def error(self, point: Point) -> float:
         """What ``gtol`` bounds, in the user's units: ‖g‖, or ‖r‖ for a root."""
         unit = self._model.value_unit
-        if self._model.seeks_root:
-            return self._model.residual_norm(point) * unit
-        return point.grad_norm * unit * unit
+        return self._model_error(point) * unit * (1.0 if self._model.seeks_root else unit)
 
-    def _relative_error(self, point: Point) -> float:
-        return self._model.residual_norm(point) if self._model.seeks_root else point.grad_norm
+    def _target(self, state: RunState) -> float:
+        unit = self._model.value_unit
+        absolute = (self._limits.gtol or 0.0) / unit / (1.0 if self._model.seeks_root else unit)
+        return max(absolute, (self._limits.rtol or 0.0) * state.first_error)
 
-    def start(self, point: Point, state: RunState) -> None:
-        state.first_value = point.value
-        state.first_error = self._relative_error(point)
+    def tolerance_met(self, point: Point, state: RunState) -> bool:
+        return self._model_error(point) <= self._target(state)
 
-    def shortfall(self, point: Point, state: RunState) -> float:
-        """The factor by which the error has still to fall: at least 1 once a tolerance is met."""
-        gtol, rtol, unit = self._limits.gtol, self._limits.rtol, self._model.value_unit
-        error = self._relative_error(point)
-        if error == 0:
-            return math.inf
-        target = (gtol or 0.0) / unit / (1.0 if self._model.seeks_root else unit)
-        target = max(target, (rtol or 0.0) * state.first_error)
-        return max(target / error, 1.0) if error <= target else min(target / error, 0.999)
+    def fall_needed(self, point: Point, state: RunState) -> float:
+        """The factor by which the error has still to fall; 0 for the default test."""
+        return self._target(state) / self._model_error(point)
+
+    def is_below_noise(self, point: Point, state: RunState) -> bool:
+        """Whether the tolerance is finer than a differenced gradient can show."""
+        return not self.is_default and point.gradient_noise > self._target(state)
+
+    # ---- First-order tests
 
     def holds(self, point: Point, state: RunState) -> bool:
-        """The first-order test. For a root it may hold where the residual is not zero."""
-        if point.grad_norm == 0 or self.shortfall(point, state) >= 1:
+        """Whether x is stationary. For a root that may be so where the residual is not zero."""
+        if point.grad_norm == 0 or self.tolerance_met(point, state):
             return True
         if not self.is_default:
             return False
-        radius = self.x_tolerance * self._subproblems.size(point)
+        subproblems = self._subproblems
+        radius = self._x_tolerance * subproblems.size(point)
         if state.accepted:
             # Products are spent only once the last step's curvature says the test may pass.
-            metric, gradient = (
-                self._subproblems.metric(point),
-                self._subproblems.gradient_length(point),
-            )
-            estimate = state.inverse_curvature * gradient * metric.unit
-            if estimate > radius or not self._gradient_has_fallen(point, state):
+            estimate = state.inverse_curvature * subproblems.gradient_length(point)
+            if estimate * subproblems.metric(point).unit > radius:
                 return False
-        if not radius > 0:
+        if not (radius > 0 and self._gradient_is_plausible(point, state)):
             return False
         curvature = self._model.measured_curvature(point)
         step = self._newton_step(point, curvature, state, radius)
-        return not step.on_boundary and self._is_negligible(step, point, curvature, self._eps**0.75)
+        # A differenced B cannot place x more finely than its own step.
+        jitter = max(self._eps**0.75, min(curvature.accuracy, self._x_tolerance))
+        return (
+            not step.on_boundary
+            and self._is_negligible(step, point, curvature, jitter)
+            and self._slope_turns(point, step, radius)
+        )
+
+    def is_at_precision_limit(self, point: Point, state: RunState) -> bool:
+        """For a run that can go no further: whether no nearby step promises more than round-off."""
+        model, floor = self._model, self._origin_floor(point)
+        size = max(self._subproblems.size(point), floor * self._subproblems.metric(point).unit)
+        radius = self._eps**0.25 * size
+        if not (radius > 0 and self._gradient_is_plausible(point, state)):
+            return False
+        # Along a flat valley the slope is all noise, and need not turn.
+        vanished = point.grad_norm <= _GRADIENT_FALL**2 * state.first_grad_norm
+        try:
+            for curvature in dict.fromkeys([model.measured_curvature(point), model.hessian(point)]):
+                step = self._newton_step(point, curvature, state, radius)
+                if self._is_negligible(step, point, curvature, math.sqrt(self._eps), floor):
+                    return vanished or self._slope_turns(point, step, radius)
+        except NumericalTrouble:
+            pass
+        return False
 
     def origin_if_better(self, point: Point, state: RunState) -> Point | None:
         """The origin, if x is racing towards it and it proves the better point.
@@ -88,7 +117,7 @@ class StoppingTest:
             return None
         if point.x_norm > self._eps**0.4 * state.largest_x_norm:
             return None
-        if not 0 < self._subproblems.size(point) <= min(10 * state.last_step, 10 * state.radius):
+        if not 0 < self._subproblems.size(point) <= 10 * min(state.last_step, state.radius):
             return None
         state.origin_tried = True
         zeros = backend.zeros()
@@ -98,67 +127,44 @@ class StoppingTest:
         if not -math.inf < origin.value <= point.value + 16 * self._eps * abs(point.value):
             return None
         model.differentiate(origin)
-        return origin if origin.grad_norm <= 1e-6 * point.grad_norm else None
+        return origin if origin.grad_norm <= _GRADIENT_FALL * point.grad_norm else None
 
-    def is_at_precision_limit(self, point: Point, state: RunState) -> bool:
-        """For a run that can go no further: whether no nearby step promises more than round-off."""
-        size = self._subproblems.size(point)
-        floor = self._origin_floor(point)
-        radius = self._eps**0.25 * max(size, floor * self._subproblems.metric(point).unit)
-        if not (radius > 0 and self._gradient_has_fallen(point, state, allow_restart=True)):
-            return False
-        measured = self._model.measured_curvature(point)
-        hessian = self._model.hessian(point)
-        try:
-            return any(
-                self._is_negligible(
-                    self._newton_step(point, curvature, state, radius),
-                    point,
-                    curvature,
-                    math.sqrt(self._eps),
-                    floor,
-                )
-                for curvature in ([measured] if hessian is measured else [measured, hessian])
-            )
-        except NumericalTrouble:
-            return False
+    # ---- Roots
 
     def is_root(self, point: Point, state: RunState) -> bool:
-        if self.shortfall(point, state) >= 1:
+        if self.tolerance_met(point, state):
             return True
         return self.is_default and self.is_root_to_precision(point)
 
     def is_root_to_precision(self, point: Point) -> bool:
         size = max(point.x_norm, self._origin_floor(point))
-        return self._model.is_root(point, 4 * self.x_tolerance, size)
+        return self._model.is_root(point, 4 * self._x_tolerance, size)
+
+    # ---- The parts of the default test
 
     def _origin_floor(self, point: Point) -> float:
         """A size for an x that has come to rest at round-off's distance from zero; else 0."""
         floor = math.sqrt(self._eps) * min(1.0, self._model.memory.scalars["start_norm"])
         return floor if point.x_norm < floor else 0.0
 
-    def _gradient_has_fallen(
-        self, point: Point, state: RunState, allow_restart: bool = False
-    ) -> bool:
+    def _gradient_is_plausible(self, point: Point, state: RunState) -> bool:
         if point.grad_norm <= _GRADIENT_FALL * state.largest_grad_norm:
             return True
-        # A run that began at the limit has had no gradient to lose, and f has not moved.
-        unmoved = state.first_value - point.value <= math.sqrt(self._eps) * abs(point.value)
+        # A run that began at a solution has had no gradient to lose.
+        level = state.first_value - point.value <= math.sqrt(self._eps) * abs(point.value)
         start = self._model.memory.scalars["start_norm"]
-        return allow_restart and (unmoved or abs(point.x_norm - start) <= self.x_tolerance * start)
+        return level or abs(point.x_norm - start) <= self._x_tolerance * start
 
     def _newton_step(
         self, point: Point, curvature: Curvature, state: RunState, radius: float
     ) -> Step:
-        size = self._model.backend.global_size
-        dense = self._dense or (curvature.is_dense and size <= 10 * SMALL)
+        affordable = self._model.backend.global_size <= 10 * SMALL
+        dense = self._dense or (curvature.is_dense and affordable)
         if dense:
             curvature.matrix()
-        # A loose solve can miss a soft direction. A tight one is affordable only when n is small.
-        tolerance = max(curvature.accuracy**0.5, 1e-2 if size > 10 * SMALL else 0.0)
+        # A loose solve can miss a soft direction, but a tight one is costly when n is large.
+        tolerance = max(curvature.accuracy**0.5, 0.0 if affordable else 1e-2)
         problem = self._subproblems.build(point, curvature, replace(state), radius, tolerance)
-        if dense:
-            problem.operator = None
         method = self._subproblems.method(point, problem, Exact if dense else Steihaug, dense)
         return method.step(problem.radius(radius)).in_users_units(problem)
 
@@ -172,12 +178,24 @@ class StoppingTest:
         if step.decrease <= allowance:
             return True
         moved = backend.noise(backend.empty(), 2, signs=True)
+        size = floor or power_of_two(point.x_norm)
         if floor:
-            size = floor
             backend.combine(moved, (1 / math.sqrt(backend.global_size), moved))
         else:
-            size = point.x_norm
-            backend.multiply(moved, moved, point.x, 1 / power_of_two(size))
-            size = power_of_two(size)
+            backend.multiply(moved, moved, point.x, 1 / size)
         energy = backend.dot(curvature.times(moved), moved, jitter * size, jitter * size)
         return step.decrease <= allowance + 0.5 * abs(energy) < math.inf
+
+    def _slope_turns(self, point: Point, step: Step, radius: float) -> bool:
+        """Whether f is rising again a few radii along the step: a witness that does not trust B."""
+        model = self._model
+        if step.length == 0:
+            return True
+        beyond = model.advance(point, step.vector, step.factor / step.length * (4 * radius))
+        if beyond is None or not math.isfinite(beyond.value):
+            return True
+        model.differentiate(beyond)
+        return (
+            not model.backend.dot(beyond.free_gradient, step.vector, math.copysign(1, step.factor))
+            < 0
+        )

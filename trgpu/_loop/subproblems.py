@@ -34,12 +34,14 @@ class Clock:
 
     def __init__(self, backend: Backend, max_time: float) -> None:
         self._backend = backend
+        self.ran_out = False
         self._deadline = time.monotonic() + max_time
 
     def expired(self, inner_iterations: int = 0) -> bool:
         if self._deadline == math.inf or (self._backend.ranks > 1 and inner_iterations % 16):
             return False
-        return any(self._backend.gather(float(time.monotonic() >= self._deadline)))
+        self.ran_out = any(self._backend.gather(float(time.monotonic() >= self._deadline)))
+        return self.ran_out
 
 
 class Subproblems:

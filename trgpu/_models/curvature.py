@@ -172,4 +172,9 @@ def curvature_from(given: Any, name: str, shape: tuple[int, ...], backend: Backe
         return ProductCurvature(backend, name, given.matvec, (backend.size,))
     if callable(given):
         return ProductCurvature(backend, name, given, shape)
+    if backend.distributed and not is_sparse(given):
+        raise ValueError(
+            f"with comm, {name} must return an operator that does its own communication, or this "
+            f"rank's sparse block of a block-diagonal Hessian, not {type(given).__name__}"
+        )
     return MatrixCurvature(backend, name, as_matrix(given, name, square, [shape + shape]))

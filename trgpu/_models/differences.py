@@ -9,11 +9,14 @@ import numpy as np
 from .._backends.base import Backend, Vector
 from .box import Box
 from .curvature import Curvature
-from .state import Point
+from .dense import norm
+from .state import Memory, Point
 
 # The most variables for which a gradient or a Jacobian is differenced, at 2n calls each time.
 DIFFERENCE_LIMIT = 1000
 _MOST_GROWTH = 1e4
+# As x nears zero, this part of its first size (or of 1, if that is less) stands in for it.
+_FLOOR = 1e-3
 
 
 class _Estimate(NamedTuple):
@@ -28,8 +31,8 @@ class CentralDifferences:
     """The Jacobian of ``function`` at x, a column at a time, on the host.
 
     ``function`` maps a host vector to a float64 vector with relative noise ``accuracy``. Each step
-    starts in proportion to its variable, so units do not matter. It grows where round-off would
-    swamp the difference, as it does for a variable that merely happens to be near zero.
+    starts at accuracy**power times its variable, so units do not matter. It grows where round-off
+    would swamp the difference, as it does for a variable that merely happens to be near zero.
     """
 
     def __init__(
@@ -37,9 +40,15 @@ class CentralDifferences:
         function: Callable[[np.ndarray], np.ndarray],
         backend: Backend,
         box: Box | None,
+        memory: Memory,
         accuracy: float,
+        power: float = 1 / 3,
     ) -> None:
         self._function = function
+        self._memory = memory
+        self._relative = accuracy**power
+        # The factor by which the last Jacobian magnifies noise in the function.
+        self.noise_gain = 0.0
         self._backend = backend
         self._accuracy = accuracy
         unbounded = np.full(backend.size, np.inf)
@@ -48,15 +57,18 @@ class CentralDifferences:
 
     def jacobian(self, x_on_device: Vector, value: np.ndarray) -> np.ndarray:
         x = self._backend.to_host(x_on_device)
-        relative = self._accuracy ** (1 / 3)
-        sizes = np.where(abs(x) > np.finfo(x.dtype).tiny / self._accuracy, abs(x), relative)
+        relative = self._relative
+        floor = self._memory.matrices.setdefault("difference_floor", _FLOOR * np.minimum(abs(x), 1))
+        sizes = np.maximum(abs(x), floor)
+        sizes = np.where(sizes > np.finfo(x.dtype).tiny / self._accuracy, sizes, _FLOOR)
         estimates = [self._estimate(x, value, k, relative * float(sizes[k])) for k in range(x.size)]
         # Round-off in the value is set by its largest term, which cancellation can hide.
         terms = [abs(float(x[k])) * e.first / e.step for k, e in enumerate(estimates) if e.step]
         magnitude = float(abs(value).max()) + max(terms, default=0.0)
         reach = relative * max(1.0, float(abs(x).max()))
         columns = [self._resolve(x, value, k, e, magnitude, reach) for k, e in enumerate(estimates)]
-        return np.stack(columns, axis=1)
+        self.noise_gain = norm(np.array([1 / column.step for column in columns if column.step]))
+        return np.stack([column.derivative for column in columns], axis=1)
 
     def _resolve(
         self,
@@ -66,9 +78,9 @@ class CentralDifferences:
         estimate: _Estimate,
         magnitude: float,
         reach: float,
-    ) -> np.ndarray:
+    ) -> _Estimate:
         """Lengthen the step until a difference stands clear of round-off."""
-        first_wanted = self._accuracy**0.5 * magnitude
+        first_wanted = self._relative**1.5 * magnitude
         second_wanted = self._accuracy**0.8 * magnitude
         noise = 8 * self._accuracy * magnitude
         while estimate.first < first_wanted and estimate.second < second_wanted:
@@ -85,7 +97,7 @@ class CentralDifferences:
             if not (consistent and math.isfinite(change) and longer.step > 1.5 * estimate.step):
                 break
             estimate = longer
-        return estimate.derivative
+        return estimate
 
     def _estimate(self, x: np.ndarray, value: np.ndarray, k: int, step: float) -> _Estimate:
         """Central differences, or one-sided ones of the same order by a bound or a NaN."""
@@ -124,10 +136,7 @@ class CentralDifferences:
 
 
 class DifferencedCurvature(Curvature):
-    """B v as a forward difference of gradients, one gradient a product.
-
-    ``floor`` stands in for ‖x‖ as x nears zero, and ``accuracy`` is that of the gradient.
-    """
+    """B v as a forward difference of gradients, whose relative noise is ``accuracy``."""
 
     def __init__(
         self,
@@ -137,15 +146,16 @@ class DifferencedCurvature(Curvature):
         point: Point,
         box: Box | None,
         accuracy: float,
-        floor: float,
+        memory: Memory,
     ) -> None:
         super().__init__(backend, source)
         self.accuracy = math.sqrt(accuracy)
         self._gradient_accuracy = accuracy
         self._gradient_at = gradient_at
         self._x, self._gradient = point.x, point.gradient
-        self._box = box
-        self._length = self.accuracy * (max(point.x_norm, floor) or 1e-3)
+        self._box, self._memory = box, memory
+        floor = _FLOOR * min(1.0, memory.scalars["start_norm"])
+        self._length = self.accuracy * (max(point.x_norm, floor) or _FLOOR)
         self._length_is_tested = False
 
     def _times(self, v: Vector) -> Vector:
@@ -192,5 +202,7 @@ class DifferencedCurvature(Curvature):
         def on_host(x: np.ndarray) -> np.ndarray:
             return backend.to_host(gradient_at(backend.from_host(x))).astype(np.float64)
 
-        differences = CentralDifferences(on_host, backend, self._box, self._gradient_accuracy)
+        differences = CentralDifferences(
+            on_host, backend, self._box, self._memory, self._gradient_accuracy, power=0.5
+        )
         return differences.jacobian(self._x, backend.to_host(self._gradient).astype(np.float64))

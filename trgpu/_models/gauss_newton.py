@@ -108,7 +108,8 @@ class GaussNewton(Model):
             return backend.to_host(residual).astype(np.float64)
 
         value = backend.to_host(point.cache["residual"]).astype(np.float64) * self.value_unit
-        return CentralDifferences(on_host, backend, self.box, backend.eps).jacobian(point.x, value)
+        differences = CentralDifferences(on_host, backend, self.box, self.memory, backend.eps)
+        return differences.jacobian(point.x, value)
 
     def hessian(self, point: Point) -> Curvature:
         return self._differenced_hessian(point)

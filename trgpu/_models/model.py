@@ -72,6 +72,9 @@ class Model(ABC):
     def learn(self, old: Point, new: Point) -> None:  # noqa: B027
         """Take in an accepted step."""
 
+    def forget(self) -> None:  # noqa: B027
+        """Drop whatever approximation of B has been carried from earlier points."""
+
     def residual_norm(self, point: Point) -> float:
         raise NotImplementedError
 
@@ -147,7 +150,7 @@ class Model(ABC):
                 point,
                 self.box,
                 self.gradient_accuracy,
-                floor=1e-3 * min(1.0, self.memory.scalars["start_norm"]),
+                self.memory,
             )
         return point.cache["differenced"]
 

@@ -68,7 +68,7 @@ class Objective(Model):
                     f"but returned {type(output).__name__}"
                 )
             output, point.cache["gradient"] = output
-        return as_number(output, "f")
+        return self.backend.agree(as_number(output, "f"))
 
     def _gradient(self, point: Point) -> Vector:
         if self._grad is not None:
@@ -86,8 +86,10 @@ class Objective(Model):
             return np.array([as_number(f(backend.from_host(x).reshape(shape)), "f")])
 
         value = self._value(point) if np.isnan(point.value) else point.value
-        differences = CentralDifferences(on_host, backend, self.box, backend.eps)
-        return backend.from_host(differences.jacobian(point.x, np.array([value]))[0])
+        differences = CentralDifferences(on_host, backend, self.box, self.memory, backend.eps)
+        gradient = differences.jacobian(point.x, np.array([value]))[0]
+        point.gradient_noise = 0.25 * backend.eps * abs(value) * differences.noise_gain
+        return backend.from_host(gradient)
 
     def curvature(self, point: Point) -> Curvature:
         if self._quasi_newton is not None:
@@ -128,3 +130,8 @@ class Objective(Model):
             self.memory.scalars["hessian_age"] = age
             if age == 0:
                 self.memory.matrices.pop("held_hessian", None)
+
+    def forget(self) -> None:
+        if self._quasi_newton is not None:
+            self._quasi_newton.forget()
+        self.memory.matrices.pop("held_hessian", None)

@@ -67,9 +67,12 @@ class QuasiNewton(ABC):
             unit = backend.norm(measured.times(direction))
             fallback = point.grad_norm / (point.x_norm or 1.0)
             scalars["secant_unit"] = unit if 0 < unit < math.inf else fallback
-        if "secant" not in point.cache:
-            point.cache["secant"] = self._curvature(scalars["secant_unit"])
-        return point.cache["secant"]
+        return self._curvature(scalars["secant_unit"])
+
+    def forget(self) -> None:
+        for store in (self._memory.scalars, self._memory.vectors, self._memory.matrices):
+            for key in [key for key in store if key.startswith("secant_")]:
+                del store[key]
 
     def update(self, old: Point, new: Point) -> None:
         backend, unit = self._backend, self._memory.scalars.get("secant_unit")
@@ -164,11 +167,23 @@ class LimitedMemory(QuasiNewton):
                     middle += correction
         curvature = CompactCurvature(self._backend, unit, theta, pairs, middle)
         if self._definite and pairs:
-            # θ·unit·B⁻¹ by Woodbury's formula. As a preconditioner it ends CG in one iteration.
-            inverse = -np.linalg.lstsq(theta * identity + middle @ gram, middle, rcond=None)[0]
-            inverse = 0.5 * (inverse + inverse.T)
+            # As a preconditioner, θ·unit·B⁻¹ ends CG in one iteration.
+            inverse = _inverse_middle(gram, theta)
             curvature.inverse = CompactCurvature(self._backend, 1.0, 1.0, pairs, inverse).times
         return curvature
+
+
+def _inverse_middle(gram: np.ndarray, theta: float) -> np.ndarray:
+    """K in θB⁻¹ = I + W K Wᵀ, by the inverse BFGS update over the pairs of positive curvature."""
+    identity, middle = np.eye(len(gram)), np.zeros_like(gram)
+    with np.errstate(all="ignore"):
+        for s, y in zip(identity[::2], identity[1::2] / theta, strict=True):
+            sy = s @ gram @ y
+            if sy > _SKIP_BELOW * math.sqrt(y @ gram @ y):
+                hy = y + middle @ (gram @ y)
+                cross = np.outer(s, (0.5 + 0.5 * (y @ gram @ hy) / sy) * s - hy) / sy
+                middle += cross + cross.T
+    return middle
 
 
 QUASI_NEWTON: dict[str, Callable[[Backend, Memory], QuasiNewton]] = {

@@ -42,6 +42,8 @@ class Point:
     free_gradient: Vector = None
     grad_norm: float = np.nan
     x_norm: float = np.nan
+    # The round-off in ``grad_norm``, where it is known to matter.
+    gradient_noise: float = 0.0
     # A model's own work at this point.
     cache: dict[str, Any] = field(default_factory=dict)
 

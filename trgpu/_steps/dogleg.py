@@ -8,7 +8,7 @@ import numpy as np
 from .._models.dense import DenseModel, norm
 from .._models.quadratic import Quadratic
 from .conjugate_gradients import ConjugateGradients
-from .newton import modified_newton_point
+from .newton import modified_newton_point, truncated_newton
 from .span import Span
 from .step import Step, StepMethod, boundary_root, dense_step
 
@@ -57,9 +57,9 @@ class Dogleg(StepMethod):
             descent, self._newton = -self._model.gradient, modified_newton_point(problem)
         else:
             cg = ConjugateGradients(problem)
-            cg.run(problem.largest_radius)
+            tau = truncated_newton(cg)
             span = Span(cg)
-            span.add_iterate(cg.z)
+            span.add_iterate(problem.backend.combine(cg.z, (1.0, cg.z), (tau, cg.d)), tau)
             with np.errstate(all="ignore"):
                 reduced = span.reduce()
             self._model, self._lift = reduced.model, reduced.lift

@@ -7,8 +7,11 @@ import numpy as np
 from .._models.dense import EPS, FactoredModel, cholesky_solve
 from .._models.quadratic import Quadratic
 from .cauchy import Cauchy
-from .conjugate_gradients import ConjugateGradients
+from .conjugate_gradients import ConjugateGradients, Stop
 from .step import Step, StepMethod, dense_step
+
+# In the problem's units, where the last step's length is between 1 and 8.
+_FLAT_REACH = 16.0
 
 
 def modified_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +56,15 @@ def modified_newton_point(problem: Quadratic) -> np.ndarray:
         return point * (factored_at / problem.curvature_factor)
 
 
+def truncated_newton(cg: ConjugateGradients) -> float:
+    """Run CG with no region, and give the τ for which z + τd stands in for the Newton point."""
+    if cg.run(cg.problem.largest_radius) is Stop.FINISHED:
+        return 0.0
+    # Flip the sign of d's curvature. Where it has none, go some way beyond the last step's length.
+    reach = _FLAT_REACH / cg.problem.metric.length(cg.d)
+    return cg.rho / -cg.curvature if -cg.curvature * reach > cg.rho else reach
+
+
 class NewtonDirection(StepMethod):
     """The full Newton step, shortened to the radius: the loop's line search sets that."""
 
@@ -64,14 +76,7 @@ class NewtonDirection(StepMethod):
                 self._full = dense_step(problem, point, False)
             return
         cg = ConjugateGradients(problem)
-        cg.run(problem.largest_radius, only_z=True)
-        if cg.iterations:
-            self._full = cg.point(cg.z)
-            return
-        # Curvature is not positive along d₀: flip it, and failing that try the last step's length.
-        slope, curvature, length = cg.descent
-        multiple = min(slope / curvature if curvature < 0 else 2.0, 1e6) / min(length, 1.0)
-        self._full = Step(cg.d, 1.0, slope, curvature, length, False).scaled(multiple)
+        self._full = cg.point(cg.z, truncated_newton(cg))._replace(on_boundary=False)
 
     def step(self, radius: float) -> Step:
         return self._full.within(radius)

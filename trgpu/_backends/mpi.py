@@ -1,0 +1,101 @@
+"""A wrapper that spreads any back end's vectors over the ranks of an MPI job."""
+
+import math
+import os
+import socket
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+
+from .base import Backend, Vector
+from .cpu import FusedCpuBackend
+from .mpi_team import Team
+from .operations import SIGNATURES
+
+
+class MpiBackend(Backend):
+    """``local`` works on this rank's slice. Only sums cross between ranks, as host scalars."""
+
+    distributed = True
+
+    def __init__(self, local: Backend, team: Team) -> None:
+        super().__init__(local.size, local.dtype)
+        self._local, self._team = local, team
+        self.xp, self.device, self.kernels = local.xp, local.device, local.kernels
+        self.rank, self.ranks = team.rank, team.size
+        sizes, places = zip(*team.collect((local.size, _place())), strict=True)
+        self.offset, self.global_size = sum(sizes[: self.rank]), sum(sizes)
+        self._largest_value = 0.0
+        if isinstance(local, FusedCpuBackend) and not os.environ.get("OMP_NUM_THREADS"):
+            local.threads = min(getattr(local, "threads", 1), share_of_cores(places, self.rank))
+
+    def run(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    ) -> tuple[float, ...]:
+        if vectors[0].size:
+            sums = self._local.run(operation, vectors, scalars)
+        else:
+            sums = (0.0,) * SIGNATURES[operation].sums
+        return self._team.add(operation, sums) if sums else ()
+
+    def gather(self, value: float) -> Sequence[float]:
+        return self._team.gather(value)
+
+    def agree(self, value: float) -> float:
+        values = self.gather(value)
+        # One rank's NaN or infinity rules the point out for all.
+        for candidate in values:
+            if not math.isfinite(candidate):
+                return candidate
+        low, high = min(values), max(values)
+        # Where f nears zero by cancellation, its round-off stays that of its earlier values.
+        self._largest_value = max(self._largest_value, -low, high)
+        if high - low > max(1e-6, 100 * self.eps) * self._largest_value:
+            raise ValueError(
+                "with comm, f must return the global value on every rank, but it returned "
+                f"{low!r} on rank {values.index(low)} and {high!r} on rank {values.index(high)}. "
+                "Add up the ranks' parts with comm.allreduce."
+            )
+        return values[0]
+
+    def announce(self, error: BaseException) -> None:
+        self._team.announce(error)
+
+    # ---- The device's own business
+
+    def activate(self, vectors_needed: int = 0) -> AbstractContextManager[None]:  # type: ignore[override]
+        return self._local.activate(vectors_needed)
+
+    def asarray(self, data: Any, name: str) -> Any:
+        return self._local.asarray(data, name)
+
+    def to_host(self, array: Any) -> np.ndarray:
+        return self._local.to_host(array)
+
+    def from_host(self, array: Any) -> Any:
+        return self._local.from_host(array)
+
+    def contiguous(self, array: Any) -> Vector:
+        return self._local.contiguous(array)
+
+    def empty(self) -> Vector:
+        return self._local.empty()
+
+    def zeros(self) -> Vector:
+        return self._local.zeros()
+
+
+def share_of_cores(places: Sequence[tuple[str, frozenset[int]]], rank: int) -> int:
+    """A rank's cores, divided among the ranks of its machine that may also run on them."""
+    machine, cores = places[rank]
+    rivals = sum(other == machine and not cores.isdisjoint(theirs) for other, theirs in places)
+    return max(len(cores) // rivals, 1)
+
+
+def _place() -> tuple[str, frozenset[int]]:
+    """This process's machine, and the cores that it may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return socket.gethostname(), frozenset(os.sched_getaffinity(0))
+    return socket.gethostname(), frozenset(range(os.cpu_count() or 1))
