@@ -1,0 +1,180 @@
+"""NaN, infinity, and objectives with no minimum."""
+
+import numpy as np
+import pytest
+
+import trgpu
+from tests.core.problems import (
+    BARRIER,
+    COSH,
+    METHODS,
+    ROSENBROCK,
+    ROSENBROCK_START,
+    SQUARE,
+    Problem,
+    assert_describes_its_point,
+    assert_solved,
+    bowl,
+    every_approximate_model,
+    every_method,
+    on_back_ends,
+    quadratic,
+    separable,
+    spied,
+)
+from trgpu import Status, TrustRegion
+
+BOWL, CENTRE = bowl(4)
+
+
+def spoiled(function, calls, value=np.nan):
+    """``function``, but for the calls whose numbers are in ``calls``."""
+    count = 0
+
+    def call(*arguments):
+        nonlocal count
+        count += 1
+        output = function(*arguments)
+        return output + value if count in calls else output
+
+    return call
+
+
+@pytest.mark.parametrize("outside", [np.nan, np.inf, -np.inf])
+@on_back_ends(METHODS)
+def test_trial_outside_the_domain_is_rejected_and_not_differentiated(method, device, outside):
+    problem = spied(BARRIER._replace(f=lambda x: BARRIER.f(x) if x.min() > 0 else outside))
+    region = TrustRegion(initial_radius=50)
+    result = problem.solve([10.0], method=method, device=device, trust_region=region)
+    assert_solved(result, 1)
+    assert min(problem.f.points) < 0 < min(problem.grad.points + problem.hvp.points)
+
+
+@every_method
+@pytest.mark.parametrize("start", [[10.0], [1e-8, 1e4, 3.0]], ids=["ten", "mixed"])
+def test_logarithmic_barrier(method, device, start):
+    assert_solved(BARRIER.solve(start, method=method, device=device, maxiter=300), 1)
+
+
+@every_approximate_model
+def test_logarithmic_barrier_with_every_model(model, method):
+    assert_solved(BARRIER.solve([10.0], model, method=method), 1)
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("gtol", [None, 1.0])
+def test_non_finite_value_with_zero_gradient_fails_at_once(value, gtol, device):
+    problem = Problem(lambda x: value, lambda x: 0 * x, lambda x, v: v)
+    result = problem.solve([1.0, 2.0], device=device, gtol=gtol)
+    assert result.status is Status.NON_FINITE and not result.success
+    assert (result.nit, result.nfev, result.njev) == (0, 1, 0)
+    assert result.message.startswith("f ")
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_non_finite_start_is_refused_before_any_call(value, device):
+    problem = spied(SQUARE)
+    with pytest.raises(ValueError, match=r"x0 must be finite.*element 1"):
+        problem.solve([1.0, value], device=device)
+    assert problem.f.calls == 0
+
+
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+@pytest.mark.parametrize("name", ["f", "grad", "hvp"])
+@on_back_ends(METHODS)
+def test_one_non_finite_output_later_in_the_run_is_stepped_round(method, device, name, value):
+    broken = spoiled(getattr(BOWL, name), {7 if name == "hvp" else 3}, value)
+    result = BOWL._replace(**{name: broken}).solve(np.zeros(4), method=method, device=device)
+    assert_solved(result, CENTRE)
+
+
+@pytest.mark.parametrize("name", ["f", "grad", "hvp"])
+@on_back_ends(METHODS)
+def test_lasting_nan_returns_the_last_good_point_and_names_the_callable(method, device, name):
+    broken = spoiled(getattr(BOWL, name), range(6 if name == "hvp" else 3, 10**6))
+    result = BOWL._replace(**{name: broken}).solve(np.zeros(4), method=method, device=device)
+    assert result.status is Status.NON_FINITE and result.message.startswith(f"{name} "), result
+    assert result.nfev < 150 and result.fun < BOWL.f(np.zeros(4))
+    assert result.fun == pytest.approx(result.history["fun"].min())
+    assert_describes_its_point(result, BOWL)
+
+
+@pytest.mark.parametrize("name", ["grad", "hvp"])
+@pytest.mark.parametrize("method", ["exact", "steihaug", "newton"])
+def test_nan_derivative_at_the_start_is_named(name, method):
+    problem = ROSENBROCK._replace(**{name: spoiled(getattr(ROSENBROCK, name), range(10**6))})
+    result = problem.solve(ROSENBROCK_START, method=method)
+    assert result.status is Status.NON_FINITE and result.message.startswith(f"{name} ")
+    np.testing.assert_array_equal(result.x, ROSENBROCK_START)
+
+
+def test_nan_hessian_matrix_is_named():
+    result = SQUARE.solve([1.0, 2.0], "matrix", hess=lambda x: np.full((2, 2), np.nan))
+    assert result.status is Status.NON_FINITE and result.message.startswith("hess ")
+
+
+@every_method
+def test_minimum_on_the_edge_of_the_domain_is_no_success(method, device):
+    problem = SQUARE._replace(f=lambda x: SQUARE.f(x) if x.min() >= 1 else np.nan)
+    result = problem.solve([3.0], method=method, device=device, maxiter=500)
+    assert result.status is Status.NON_FINITE, result
+    assert result.x[0] == pytest.approx(1)
+
+
+LINEAR = quadratic([0, 0], [1, 2])
+LOGARITHM = separable(lambda xp, x: xp.log(x), lambda xp, x: 1 / x, lambda xp, x: -1 / x / x)
+CUBIC = separable(lambda xp, x: x**3, lambda xp, x: 3 * x * x, lambda xp, x: 6 * x)
+UNBOUNDED = {
+    "linear": (LINEAR, [0.0, 0.0]),
+    "linear-float32": (LINEAR, np.float32([1, 2])),
+    "linear-tiny": (LINEAR.times(1e-100), [1.0, 1.0]),
+    "concave": (SQUARE.times(-1), [1.0, 2.0]),
+    "overflowing": (COSH.times(-1), [1.0]),
+    "cubic": (CUBIC, [-1.0]),
+    "saddle": (quadratic([2, -2]), [1.0, 0.0]),
+    "trough": (quadratic([2, 0], [0, 1]), [1.0, 1.0]),
+    "slow": (LOGARITHM.times(-1), [1.0]),
+}
+
+
+@pytest.mark.parametrize("kind", UNBOUNDED)
+@pytest.mark.parametrize("method", ["exact", "steihaug", "subspace", "gltr", "dogleg", "newton"])
+def test_unbounded_objective_has_its_own_status(method, kind):
+    problem, start = UNBOUNDED[kind]
+    result = problem.solve(start, method=method, maxiter=400)
+    assert result.status is Status.UNBOUNDED and not result.success, result
+    assert np.isfinite(result.fun) and np.isfinite(result.x).all()
+
+
+@pytest.mark.parametrize("kind", ["linear-float32", "overflowing", "trough"])
+@every_approximate_model
+def test_unbounded_objective_with_every_model(model, method, kind):
+    problem, start = UNBOUNDED[kind]
+    result = problem.solve(start, model, method=method, maxiter=400)
+    assert result.status is Status.UNBOUNDED, result
+
+
+def test_unbounded_objective_in_many_variables(device):
+    diagonal = np.r_[-1e-2, np.linspace(1, 2, 499)]
+    result = quadratic(diagonal).solve(np.ones(500), device=device, maxiter=400)
+    assert result.status is Status.UNBOUNDED, result
+
+
+def test_logarithmic_pole_is_no_success():
+    result = LOGARITHM.solve([1.0], method="steihaug", maxiter=2000)
+    assert result.status in (Status.UNBOUNDED, Status.NON_FINITE), result
+
+
+@pytest.mark.parametrize("method", ["exact", "steihaug"])
+@pytest.mark.parametrize(("start", "centre"), [(0.0, 1e40), (1.0, 1e40), (1.0, 1e100)])
+def test_a_distant_minimum_is_not_called_unbounded(method, start, centre):
+    result = SQUARE.moved(centre).solve([start], method=method)
+    assert_solved(result, centre, 1e-8 * centre)
+
+
+def test_a_deep_minimum_is_not_called_unbounded():
+    # exp(x) − 1e80·x falls from 1 to −2e82.
+    problem = separable(
+        lambda xp, x: xp.exp(x) - 1e80 * x, lambda xp, x: xp.exp(x) - 1e80, lambda xp, x: xp.exp(x)
+    )
+    assert_solved(trgpu.minimize(*problem, [0.0]), np.log(1e80))

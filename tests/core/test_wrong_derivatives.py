@@ -1,0 +1,146 @@
+"""Wrong or rough derivatives end in bounded work, and never in a false success."""
+
+import numpy as np
+import pytest
+
+from tests.core.problems import (
+    METHODS,
+    MODELS,
+    ROSENBROCK,
+    ROSENBROCK_START,
+    assert_describes_its_point,
+    assert_solved,
+    beside,
+    bowl,
+    every_method,
+    on_back_ends,
+    separable,
+)
+from trgpu import Status
+
+BOWL, CENTRE = bowl(4)
+KINK = separable(lambda xp, x: abs(x), lambda xp, x: xp.sign(x), lambda xp, x: 0.0)
+WRONG_GRADIENTS = {
+    "negated": lambda x: -BOWL.grad(x),
+    "offset": lambda x: BOWL.grad(x) + 1,
+    "reversed": lambda x: BOWL.grad(x)[::-1],
+    "constant": lambda x: 0 * x + 1,
+    "one-sign-wrong": lambda x: BOWL.grad(x) * beside(x, np.array([1.0, -1, 1, 1])),
+}
+SKEW = np.triu(np.full((4, 4), 3.0), 1) - np.tril(np.full((4, 4), 3.0), -1)
+WRONG_PRODUCTS = {
+    "not-symmetric": lambda x, v: BOWL.hvp(x, v) + beside(x, SKEW) @ v,
+    "negated": lambda x, v: -BOWL.hvp(x, v),
+    "zero": lambda x, v: 0 * v,
+    "not-linear": lambda x, v: abs(v),
+    "ignores-v": lambda x, v: BOWL.grad(x),
+    "huge": lambda x, v: 1e20 * v,
+}
+
+
+def assert_honest(result, problem, tolerance=1e-5):
+    """Success only where the gradient given has vanished; otherwise advice, and soon."""
+    assert_describes_its_point(result, problem)
+    if result.success:
+        assert np.linalg.norm(problem.grad(result.x)) <= tolerance, result
+    else:
+        assert result.status is Status.STALLED and "Check" in result.message, result
+
+
+@pytest.mark.parametrize("centre", [0.0, 0.7])
+@on_back_ends(METHODS)
+def test_kink(method, device, centre):
+    problem = KINK.moved(centre)
+    result = problem.solve([0.3], method=method, device=device, maxiter=500)
+    assert_honest(result, problem)
+
+
+@pytest.mark.parametrize("model", [m for m in MODELS if m != "differenced-grad"])
+@pytest.mark.parametrize("method", ["exact", "steihaug"])
+def test_kink_whose_gradient_never_vanishes(method, model):
+    problem = KINK._replace(grad=lambda x: np.where(x < 0, -1.0, 1.0)).moved(0.7)
+    result = problem.solve([0.3, 2.0], model, method=method, maxiter=500)
+    assert not result.success
+    assert_honest(result, problem)
+
+
+@pytest.mark.parametrize("kind", WRONG_GRADIENTS)
+@every_method
+def test_wrong_gradient(method, device, kind):
+    problem = BOWL._replace(grad=WRONG_GRADIENTS[kind])
+    result = problem.solve(np.zeros(4), method=method, device=device, maxiter=500)
+    assert_honest(result, problem)
+    assert result.success or "grad" in result.message
+    assert result.fun <= BOWL.f(np.zeros(4)) * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("kind", ["negated", "offset", "reversed"])
+@pytest.mark.parametrize("model", [m for m in MODELS[1:] if m != "differenced-grad"])
+def test_wrong_gradient_with_every_model(model, kind):
+    problem = BOWL._replace(grad=WRONG_GRADIENTS[kind])
+    assert_honest(problem.solve(np.zeros(4), model, maxiter=500), problem)
+
+
+@pytest.mark.parametrize("kind", WRONG_PRODUCTS)
+@pytest.mark.parametrize("method", ["exact", "steihaug", "subspace", "gltr", "dogleg", "newton"])
+def test_wrong_product(method, kind):
+    problem = BOWL._replace(hvp=WRONG_PRODUCTS[kind])
+    result = problem.solve(np.full(4, 0.1), method=method, maxiter=100)
+    assert result.nhev <= 50 * (result.nit + 2)
+    # Steepest descent may still be making headway.
+    if result.status is not Status.MAX_ITERATIONS:
+        assert_honest(result, problem)
+
+
+def test_a_product_that_is_not_symmetric_costs_bounded_work_in_many_variables():
+    problem, centre = bowl(500)
+    wrong = problem._replace(hvp=lambda x, v: problem.hvp(x, v) + 5 * np.roll(v, 1))
+    result = wrong.solve(np.zeros(500), maxiter=10)
+    assert result.nhev < 3000, result
+    assert not result.success or abs(result.x - centre).max() < 1e-5
+
+
+@pytest.mark.parametrize("method", ["exact", "steihaug", "newton"])
+def test_noise_in_f_does_not_stop_exact_gradients_from_getting_close(method):
+    rng = np.random.default_rng(0)
+    problem = BOWL._replace(f=lambda x: BOWL.f(x) + 1e-9 * rng.standard_normal())
+    result = problem.solve(np.zeros(4), method=method, maxiter=200)
+    assert result.status in (Status.CONVERGED, Status.STALLED), result
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["exact", "steihaug", "newton"])
+def test_float32_arithmetic_inside_a_float64_problem_ends_soon(method):
+    problem = BOWL._replace(
+        f=lambda x: float(BOWL.f(x.astype("float32"))),
+        grad=lambda x: BOWL.grad(x.astype("float32")) + 1e-8,
+    )
+    result = problem.solve(np.zeros(4), method=method)
+    assert result.nit < 100
+    np.testing.assert_allclose(result.x, CENTRE, atol=1e-3)
+
+
+@pytest.mark.parametrize("method", ["exact", "steihaug", "newton"])
+def test_discontinuous_hessian_is_no_obstacle(method):
+    huber = separable(
+        lambda xp, x: xp.where(abs(x) < 1, x * x / 2, abs(x) - 0.5),
+        lambda xp, x: xp.clip(x, -1, 1),
+        lambda xp, x: 1.0 * (abs(x) < 1),
+    )
+    result = huber.moved(CENTRE).solve([40.0, -7.0, 0.0, 300.0], method=method, maxiter=200)
+    assert_solved(result, CENTRE)
+
+
+@on_back_ends(METHODS)
+@pytest.mark.parametrize("maxiter", [0, 1, 4])
+def test_maxiter_is_exact_and_fun_and_jac_belong_to_x(method, device, maxiter):
+    result = ROSENBROCK.solve(ROSENBROCK_START, method=method, device=device, maxiter=maxiter)
+    assert result.status is Status.MAX_ITERATIONS and not result.success
+    assert result.nit == maxiter == result.nfev - 1
+    assert maxiter or np.array_equal(result.x, ROSENBROCK_START)
+    assert_describes_its_point(result, ROSENBROCK)
+
+
+def test_maxiter_zero_takes_no_step_off_a_saddle():
+    result = BOWL.times(-1).solve(CENTRE, maxiter=0)
+    assert not result.success and result.nfev == 1
