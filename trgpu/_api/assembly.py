@@ -1,15 +1,21 @@
 """Puts a solve together from the keywords that every front end shares."""
 
+import math
+import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .._backends.base import Backend, Vector
 from .._backends.devices import make_backend, move, resolve_device
+from .._backends.mpi import MpiBackend
+from .._backends.mpi_team import Team
 from .._interop.arrays import unwrap
+from .._loop.checkpoint import Checkpoint, CheckpointOptions
 from .._loop.observers import observing
+from .._loop.options import Limits, TrustRegion, check_number
 from .._loop.result import Result
 from .._loop.run import Run
 from .._loop.solver import Solver
@@ -63,6 +69,8 @@ class Setting:
     def wrap(self, name: str, function: Any, watched_calls: int = 2) -> UserFunction | None:
         if function is None:
             return None
+        if self.backend.distributed and name in ("jac", "hess"):
+            function = _followed_by_meeting(function, self.backend)
         return UserFunction(name, function, self.args, self.backend, watched_calls)
 
 
@@ -73,6 +81,20 @@ def solve(
     build_model: Callable[[Setting], Model],
 ) -> Result:
     """``choose_method`` also refuses what cannot be done, before any vector is allocated."""
+    if keywords.comm is None:
+        return _solve(x0, keywords, choose_method, build_model, None)
+    # Round the checks too, since one rank alone may have a bad argument.
+    with Team(keywords.comm) as team:
+        return _solve(x0, keywords, choose_method, build_model, team)
+
+
+def _solve(
+    x0: Any,
+    keywords: Keywords,
+    choose_method: Callable[[Backend], Method],
+    build_model: Callable[[Setting], Model],
+    team: Team | None,
+) -> Result:
     limits = arguments.limits_from(
         keywords.gtol, keywords.rtol, keywords.maxiter, keywords.max_time, keywords.second_order
     )
@@ -81,12 +103,18 @@ def solve(
     for name in ("precond", "callback"):
         if getattr(keywords, name) is not None:
             arguments.check_callable(name, getattr(keywords, name), " or None")
+    saving = _checkpoint_options(keywords)
     given, restore = unwrap(x0)
     start = arguments.real_array("x0", given)
     device = resolve_device(keywords.device, start)
     backend = make_backend(device, start.size, arguments.working_dtype(start))
+    if team is not None:
+        backend = MpiBackend(backend, team)
     method = choose_method(backend)
     _check_combination(method, keywords, region.hessian_every)
+    if team is not None:
+        _check_alike(team, _shared_settings(keywords, backend, method, limits, region))
+        keywords = _with_stand_ins(keywords, backend)
 
     with (
         backend.activate(_VECTORS_NEEDED),
@@ -97,6 +125,7 @@ def solve(
         if box is not None and method.line_search:
             raise ValueError(f'method="{method.name}" cannot honour bounds. Use method="auto".')
         setting = Setting(backend, start.shape, box, move(args, device))
+        x = _feasible_start(start, setting)
         model = build_model(setting)
         scale = keywords.scale
         if callable(scale):
@@ -108,7 +137,9 @@ def solve(
         subproblems = Subproblems(model, region, scale, precond, clock)
         del scale
         export = exporter(backend, start.shape, restore)
-        run = Run(model, _feasible_start(start, setting), method.name, export, observers, None)
+        checkpoint = Checkpoint(saving, model, method.name, region.max_radius) if saving else None
+        run = Run(model, x, method.name, export, observers, clock, checkpoint)
+        del x
         return Solver(model, method, subproblems, region, limits, clock, run).solve()
 
 
@@ -141,3 +172,75 @@ def _check_combination(method: Method, keywords: Keywords, hessian_every: int) -
         raise ValueError(
             f'trust_region.hessian_every is for method="newton", not method="{method.name}"'
         )
+
+
+def _checkpoint_options(keywords: Keywords) -> CheckpointOptions | None:
+    resume = arguments.check_flag("resume", keywords.resume)
+    every = check_number(
+        "checkpoint_every", keywords.checkpoint_every, lambda v: v >= 0, "at least 0 seconds"
+    )
+    given = keywords.checkpoint
+    if given is None:
+        if resume:
+            raise ValueError("resume=True needs checkpoint, the path of the file to go on from")
+        return None
+    if not isinstance(given, str | bytes | os.PathLike):
+        raise TypeError(f"checkpoint must be a path or None, not {type(given).__name__}")
+    path = os.fsdecode(given)
+    if not os.path.basename(path) or "\0" in path:
+        raise ValueError(f"checkpoint must name a file, but is {path!r}")
+    return CheckpointOptions(path, every, resume)
+
+
+# ---- Under MPI
+
+
+def _shared_settings(
+    keywords: Keywords, backend: Backend, method: Method, limits: Limits, region: TrustRegion
+) -> dict[str, Any]:
+    """What decisions depend on, by the name that an error gives it."""
+    scale = keywords.scale
+    return {
+        "x0's dtype": backend.dtype.name,
+        "method": method.name,
+        **limits._asdict(),
+        # Ranks may well work out their time limits from their own clocks.
+        "max_time": "given" if limits.max_time < math.inf else None,
+        "trust_region": region,
+        "scale": None if scale is None else "a callable" if callable(scale) else "an array",
+        "precond": None if keywords.precond is None else "given",
+        "checkpoint": None if keywords.checkpoint is None else "given",
+        "resume": bool(keywords.resume),
+    }
+
+
+def _check_alike(team: Team, settings: dict[str, Any]) -> None:
+    first, *others = team.collect(settings)
+    for rank, other in enumerate(others, start=1):
+        for name in first:
+            if other[name] != first[name]:
+                raise ValueError(
+                    f"with comm, {name} must be the same on every rank, but is {first[name]} on "
+                    f"rank 0 and {other[name]} on rank {rank}"
+                )
+
+
+def _with_stand_ins(keywords: Keywords, backend: Backend) -> Keywords:
+    """Let a rank without a callback or bounds join the reductions of a rank that has them."""
+    stand_ins: dict[str, Any] = {"callback": lambda state: None, "bounds": (None, None)}
+    for name, stand_in in stand_ins.items():
+        is_given = getattr(keywords, name) is not None
+        if any(backend.gather(float(is_given))) and not is_given:
+            keywords = replace(keywords, **{name: stand_in})
+    return keywords
+
+
+def _followed_by_meeting(function: Callable[..., Any], backend: Backend) -> Callable[..., Any]:
+    """So that no rank starts an operator's communication while another has failed to make it."""
+
+    def call(*given: Any) -> Any:
+        operator = function(*given)
+        backend.gather(0.0)
+        return operator
+
+    return call

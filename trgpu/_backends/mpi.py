@@ -29,7 +29,7 @@ class MpiBackend(Backend):
         self.offset, self.global_size = sum(sizes[: self.rank]), sum(sizes)
         self._largest_value = 0.0
         if isinstance(local, FusedCpuBackend) and not os.environ.get("OMP_NUM_THREADS"):
-            local.threads = min(getattr(local, "threads", 1), share_of_cores(places, self.rank))
+            local.threads = min(local.threads, share_of_cores(places, self.rank))
 
     def run(
         self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()

@@ -127,7 +127,7 @@ class Team:
 
     @contextlib.contextmanager
     def _aborting_if_ignored(self, error: BaseException) -> Iterator[None]:
-        """Ranks that wait for this one inside a callable never come, and only an abort ends that."""
+        """Ranks that wait for this one inside a callable never come; only an abort ends that."""
         seconds = PATIENCE + _SILENCES_AWAITED * self._longest_silence
 
         def abort() -> None:

@@ -4,33 +4,21 @@ import contextlib
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from .._backends.base import Vector
 from .._models.model import Export, Model
 from .._models.state import Point
+from .checkpoint import Checkpoint
 from .endings import INTERRUPTED, Ending
 from .result import Result, State, Status
 from .run_state import HISTORY_DTYPE, RunState, Snapshot
+from .subproblems import Clock
 
 # Called after each iteration. It returns True to stop the run.
 Observer = Callable[[State], bool]
-
-
-class Checkpoint(Protocol):
-    def load(self) -> Snapshot | None:
-        """The stored run, if there is one to go on from."""
-
-    def check_value(self, stored: float, found: float) -> None:
-        """Raise if f at the stored point shows that the file is another problem's."""
-
-    def offer(self, snapshot: Snapshot) -> None:
-        """Save if a write is due."""
-
-    def save(self, snapshot: Snapshot, error: BaseException | None = None) -> None:
-        """Save at the end of the run, or as ``error`` passes through."""
 
 
 class Run:
@@ -41,34 +29,35 @@ class Run:
         method_name: str,
         export: Export,
         observers: Sequence[Observer],
+        clock: Clock,
         checkpoint: Checkpoint | None,
     ) -> None:
         self.state = RunState()
         self.point = Point(x0, None, ())
         self._model, self._method_name, self._export = model, method_name, export
-        self._observers, self._checkpoint = observers, checkpoint
+        self._observers, self._clock, self._checkpoint = observers, clock, checkpoint
         self._history: list[tuple[float, ...]] = []
         self._earlier_counts: tuple[int, ...] = (0, 0, 0)
-        self._snapshot: Snapshot | None = None
+        # With the fingerprint of its x, in one attribute so that Ctrl-C cannot part them.
+        self._latest: tuple[Snapshot, tuple[float, ...]] | None = None
+        self._resumed_without_progress = False
 
     def begin(self) -> bool:
         """Evaluate x0, or the checkpoint's point. True if the run is a new one."""
-        model = self._model
-        stored = self._checkpoint.load() if self._checkpoint else None
+        model, checkpoint = self._model, self._checkpoint
+        stored = checkpoint.load() if checkpoint else None
         if stored is not None:
             model.memory.restore(stored.memory)
             self.point = Point(stored.x, None, ())
+            self.state, self._history = stored.state, stored.history
+            self._earlier_counts = stored.counts
+            self._resumed_without_progress = True
         self.point = model.evaluate(self.point.x)
-        if stored is not None and self._checkpoint:
-            self._checkpoint.check_value(stored.value, self.point.value)
+        if checkpoint and stored is not None:
+            checkpoint.confirm(stored, self.point.value)
         if math.isfinite(self.point.value):
             model.differentiate(self.point)
-        if stored is None:
-            return True
-        self.state, self._history = replace(stored.state), stored.history[: stored.state.nit + 1]
-        self._earlier_counts = stored.counts
-        self._snapshot = stored
-        return False
+        return stored is None
 
     def arrive(self, point: Point, step_length: float = 0.0, ratio: float = 0.0) -> None:
         """Make ``point`` the current one. Checkpoints are taken only here, between subproblems."""
@@ -77,12 +66,17 @@ class Run:
         state.largest_grad_norm = max(state.largest_grad_norm, point.grad_norm)
         state.largest_x_norm = max(state.largest_x_norm, point.x_norm)
         self.record(step_length, ratio, accepted=True)
-        if self._checkpoint and math.isfinite(point.grad_norm):
+        # An unbroken run would not take a step that max_time has cut short, so that step is saved
+        # only if resuming would otherwise never get any further.
+        is_repeatable = not self._clock.ran_out or self._resumed_without_progress
+        self._resumed_without_progress = False
+        if self._checkpoint and is_repeatable and math.isfinite(point.grad_norm):
             memory = self._model.memory.copy()
-            self._snapshot = Snapshot(
+            snapshot = Snapshot(
                 point.x, point.value, replace(state), memory, self._counts(), self._history
             )
-            self._checkpoint.offer(self._snapshot)
+            self._latest = (snapshot, point.fingerprint)
+            self._checkpoint.offer(snapshot)
 
     def record(self, step_length: float, ratio: float, accepted: bool) -> None:
         state = self.state
@@ -103,16 +97,36 @@ class Run:
         return any(requests)
 
     def finish(self, ending: Ending) -> Result:
-        if self._checkpoint and self._snapshot:
-            self._checkpoint.save(self._snapshot)
-        return self._result(ending)
+        try:
+            self._save_latest()
+            return self._result(ending)
+        except BaseException as error:
+            self.rescue(error)
+            raise
 
     def rescue(self, error: BaseException) -> None:
         """Keep what the run has won as ``error`` passes through, without ever masking it."""
+        # First, since the other ranks are waiting, and are sent the error as it is now.
+        self._model.backend.announce(error)
         with contextlib.suppress(Exception):
             error.partial_result = self._result(INTERRUPTED)  # type: ignore[attr-defined]
-        if self._checkpoint and self._snapshot:
-            self._checkpoint.save(self._snapshot, error)
+        try:
+            self._save_latest()
+        except Exception as failure:
+            error.add_note(f"The checkpoint was not brought up to date: {failure}")
+
+    def _save_latest(self) -> None:
+        if self._checkpoint is None:
+            return
+        backend = self._model.backend
+        # Ctrl-C can catch one rank just before a snapshot that the others have taken.
+        iterations = set(backend.gather(self._latest[0].state.nit if self._latest else -1))
+        if self._latest is None or len(iterations) > 1:
+            return
+        snapshot, fingerprint = self._latest
+        # A callable that has overwritten x must not spoil the file too.
+        if backend.run("fingerprint", (snapshot.x,)) == fingerprint:
+            self._checkpoint.save(snapshot)
 
     def _counts(self) -> tuple[int, ...]:
         return tuple(map(sum, zip(self._earlier_counts, self._model.counts(), strict=True)))
