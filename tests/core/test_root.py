@@ -132,3 +132,26 @@ def test_large_sparse_system(method):
         method=method,
     )
     assert result.success and abs(band @ result.x - 2 * result.x**2 + 1).max() < 1e-6
+
+
+@pytest.mark.parametrize("method", ["lm", "dogleg"])
+def test_equations_in_very_different_units_are_not_called_a_local_minimum(method):
+    weights = np.array([1e12, 1e-6])
+    result = solve(
+        lambda x: weights * [x[0] + x[1] - 2, x[0] ** 2 - x[1]],
+        lambda x: weights[:, None] * [[1, 1], [2 * x[0], -1]],
+        [3.0, 0.0],
+        method=method,
+        maxiter=200,
+    )
+    assert result.status is not Status.NOT_A_ROOT, result
+    assert not result.success or abs(result.x - 1).max() < 1e-6, result
+
+
+def test_start_on_a_plateau_from_which_the_first_step_overflows():
+    result = solve(lambda x: np.exp(x) - 2, lambda x: np.diag(np.exp(x)), [-50.0], maxiter=300)
+    assert_solved(result, np.log(2))
+
+
+def test_residual_that_vanishes_only_at_infinity_is_no_success():
+    assert not solve(lambda x: 1 / x, lambda x: np.diag(-1 / x / x), [0.5], maxiter=300).success

@@ -121,3 +121,8 @@ def test_restart_with_every_model(model, method):
 def test_default_test_holds_on_an_ill_conditioned_problem_only_near_the_minimiser(method):
     problem, minimiser = dense_quadratic(15, condition=1e9)
     assert_solved(problem.solve(np.ones(15), method=method, maxiter=300), minimiser, 1e-4)
+
+
+@pytest.mark.parametrize("maxiter", [1e4, np.int32(500), float("inf")])
+def test_maxiter_may_be_any_whole_or_infinite_number(maxiter):
+    assert_solved(BOWL.solve(np.zeros(4), maxiter=maxiter), CENTRE)

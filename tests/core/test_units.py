@@ -172,3 +172,14 @@ def test_a_circle_of_minimisers(method, device):
     )
     result = problem.solve([3.0, 1.0, -2.0], method=method, device=device, maxiter=50)
     assert result.success and result.x @ result.x == pytest.approx(2), result
+
+
+@pytest.mark.parametrize("fixed", [False, True], ids=["free", "fixed"])
+@pytest.mark.parametrize("model", ["hvp", "differenced-hvp", "l-bfgs"])
+@pytest.mark.parametrize("method", ["exact", "gltr"])
+def test_one_variable_far_from_zero_does_not_excuse_the_others(method, model, fixed):
+    shift = np.array([1e12, 0, 0])
+    bounds = (shift - [0, 9, 9], shift + np.array([0, 9, 9])) if fixed else None
+    result = BOWL.moved(shift).solve(shift, model, method=method, bounds=bounds, maxiter=100)
+    assert result.success or model != "hvp", result
+    assert not result.success or abs(result.x - CENTRE)[1:].max() < 1e-3, result
