@@ -5,7 +5,7 @@ successive steps agree with one another, to well within their distance from the 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ from scipy.linalg.blas import dnrm2
 _MARGIN = 10.0
 # The relative accuracy from which an agreement means something.
 _RESOLUTION = 5e-3
+# How many rungs down a step counts as far shorter.
+_FAR_SHORTER = 8
 
 
 class Sample(NamedTuple):
@@ -42,19 +44,32 @@ class _Rung(NamedTuple):
     # The change from the last rung: before that removal, and after.
     raw_drift: float
     drift: float
-    # Known sources of error at this step.
-    doubt: float
+    # The round-off that the samples' sizes imply.
+    noise: float
+    bend: float
     size: float
+
+
+class _Plateau(NamedTuple):
+    """A step whose neighbours confirm its discrepancy."""
+
+    rung: _Rung
+    uncertainty: float
+    # The quotients approach it as a Taylor series would, which no effect of round-off does.
+    converges: bool
+    # Other steps agree with the claim.
+    is_refuted: bool
 
 
 class Comparison:
     """A difference quotient against a claim, fed with ever shorter steps.
 
-    Round-off in the quotient grows as step ** -``order``.
+    Round-off in the quotient grows as step ** -``order``. A claim that ``is_secant`` is itself a
+    difference over the step, which a bend of the step's own length does not spoil.
     """
 
-    def __init__(self, order: int, ratio: float) -> None:
-        self._order, self._shrinkage = order, ratio**2
+    def __init__(self, order: int, ratio: float, is_secant: bool = False) -> None:
+        self._order, self._is_secant, self._shrinkage = order, is_secant, ratio**2
         self._rungs: list[_Rung] = []
         self._last: tuple[Any, Any, Any] | None = None
 
@@ -62,8 +77,8 @@ class Comparison:
         self._last = None
 
     def add(self, step: float, quotient: Any, claim: Any, bend: Any, noise: float) -> None:
-        """``bend`` is the claim's second difference. If it does not fall as step², then the step
-        has left the neighbourhood where a Taylor series holds, or has crossed a kink."""
+        """``bend`` is a second difference of the claims. If it does not fall as step², the step has
+        left the neighbourhood where a Taylor series holds, or has crossed a kink."""
         raw, last = quotient - claim, self._last
         if last is None:
             self._last = (raw, None, bend)
@@ -74,51 +89,64 @@ class Comparison:
         rung = _Rung(
             step,
             _largest(improved),
-            int(np.argmax(abs(improved))) if np.ndim(improved) else None,
+            int(np.argmax(abs(improved))) if isinstance(improved, np.ndarray) else None,
             _largest(raw - last_raw),
             math.inf if last_improved is None else _largest(improved - last_improved),
-            noise + _largest(bend + (bend - last_bend) / (self._shrinkage - 1)),
+            noise,
+            _largest(bend + (bend - last_bend) / (self._shrinkage - 1)),
             max(_largest(quotient), _largest(claim)),
         )
-        if math.isfinite(rung.discrepancy + rung.doubt):
+        if math.isfinite(rung.discrepancy + rung.noise + rung.bend):
             self._rungs.append(rung)
 
-    def verdict(self, tolerance: float, least_size: float = 0.0) -> Verdict:
-        judged = list(zip(self._rungs, self._uncertainties(), strict=True))
-        faults = []
-        for rung, uncertainty in judged:
-            if not rung.discrepancy > _MARGIN * uncertainty + tolerance * max(
-                rung.size, least_size
-            ):
-                continue
-            # A term that round-off has flattened is missing from short steps only, and abruptly so.
-            # A term that is missing from the claim shows the smooth convergence of a Taylor series.
-            converges = rung.raw_drift > max(_MARGIN * uncertainty, 1e-4 * rung.discrepancy)
-            if not any(
-                other.discrepancy + its_uncertainty < rung.discrepancy / 4
-                for other, its_uncertainty in judged
-                if other.step < rung.step or not converges
-            ):
-                faults.append((uncertainty / rung.discrepancy, rung))
+    def verdict(self, tolerance: float, least_size: float, is_flattened: bool = False) -> Verdict:
+        """With ``is_flattened``, a discrepancy counts only where it converges."""
+        faults = [
+            plateau
+            for plateau in self._plateaus(tolerance, least_size)
+            if not plateau.is_refuted and (plateau.converges or not is_flattened)
+        ]
         if faults:
-            rung = min(faults, key=lambda fault: fault[0])[1]
+            rung = min(faults, key=lambda fault: fault.uncertainty / fault.rung.discrepancy).rung
             return Verdict(rung.discrepancy / max(rung.size, least_size), True, True, rung.worst)
         errors = [
             (rung.discrepancy + uncertainty) / max(rung.size, least_size)
-            for rung, uncertainty in judged
-            if max(rung.size, least_size) > 0
+            for rung, uncertainty in zip(self._rungs, self._uncertainties(), strict=True)
+            # Quotients that still move this much say nothing, however well they extrapolate.
+            if max(rung.size, least_size) > rung.raw_drift
         ]
         error = min(errors, default=math.inf)
         return Verdict(error, False, error <= _RESOLUTION)
 
+    def shows_flattening(self, tolerance: float, least_size: float) -> bool:
+        """Whether round-off hides a term from short steps, as it does cosh(x) − 1 near zero."""
+        plateaus = self._plateaus(tolerance, least_size)
+        return any(plateau.is_refuted and not plateau.converges for plateau in plateaus)
+
+    def _plateaus(self, tolerance: float, least_size: float) -> Iterator[_Plateau]:
+        judged = list(zip(self._rungs, self._uncertainties(), strict=True))
+        for rung, uncertainty in judged:
+            if rung.discrepancy > _MARGIN * uncertainty + tolerance * max(rung.size, least_size):
+                converges = rung.raw_drift > max(_MARGIN * uncertainty, 1e-4 * rung.discrepancy)
+                # Long steps also lose sight of a bounded term that the claim really lacks.
+                is_refuted = any(
+                    other.discrepancy + its_uncertainty < rung.discrepancy / 4
+                    for other, its_uncertainty in judged
+                    if other.step < rung.step or (not converges and other.size > rung.size / 4)
+                )
+                yield _Plateau(rung, uncertainty, converges, is_refuted)
+
     def _uncertainties(self) -> list[float]:
-        """Each rung's drift, and the noise that shorter steps have shown, scaled to its step."""
+        """Each rung's own doubts, and the noise and the bends that shorter steps have shown."""
         uncertainties: list[float] = []
-        noise, shorter_step = 0.0, math.inf
+        noise, shorter_step, bends = 0.0, math.inf, [0.0] * _FAR_SHORTER
         for rung in reversed(self._rungs):
             noise *= min(1.0, shorter_step / rung.step) ** self._order
-            is_bracketed = len(uncertainties) >= 2
-            uncertainties.append(max(rung.drift, noise) + rung.doubt if is_bracketed else math.inf)
+            # A long step over a periodic function can look straight by chance.
+            bends.append(max(bends[-1], rung.bend))
+            bend = bends[-_FAR_SHORTER] / rung.step if self._is_secant else bends[-1]
+            total = max(rung.drift, noise) + rung.noise + bend
+            uncertainties.append(total if len(uncertainties) >= 2 else math.inf)
             if math.isfinite(rung.drift):
                 noise = max(noise, rung.drift)
             shorter_step = rung.step
@@ -148,7 +176,8 @@ def examine_line(
     tolerance: float,
 ) -> LineVerdicts:
     """``steps`` fall by ``ratio``. Vectors are weighted by the direction, to be in f's units."""
-    slope, curvature, products, energy = (Comparison(order, ratio) for order in (1, 2, 1, 2))
+    slope, products, energy = (Comparison(order, ratio) for order in (1, 1, 2))
+    curvature = Comparison(2, ratio, is_secant=True)
     g, h = centre.gradient * direction, centre.product * direction
     # What f changes by when each variable is rounded.
     jitter = dnrm2(centre.gradient * x)
@@ -170,22 +199,26 @@ def examine_line(
         g_noise = eps * (_largest(g_ahead) + _largest(g_behind) + _largest(g_slope))
 
         slope.add(t, f_slope, g.sum(), g_bend, f_noise / t + 4 * eps * dnrm2(g_slope))
-        curvature.add(t, f_curvature, g_slope.sum(), 0.0, (2 * f_noise / t + g_noise) / t)
+        curvature.add(t, f_curvature, g_slope.sum(), g_bend, (2 * f_noise / t + g_noise) / t)
         products.add(t, g_slope, h, h_bend, g_noise / t)
         energy.add(t, f_curvature, h.sum(), h_bend.sum(), 2 * f_noise / t / t)
 
-    by_grad = products.verdict(tolerance)
+    by_grad = products.verdict(tolerance, 0.0)
     if not by_grad.is_resolved and not h.any():
         # A Hessian of zero has no size of its own, so its error is set beside the gradient.
         by_grad = products.verdict(tolerance, _largest(g))
+    g_size, h_size = dnrm2(g), dnrm2(h)
+    flat = slope.shows_flattening(tolerance, g_size) or curvature.shows_flattening(
+        tolerance, h_size
+    )
     return LineVerdicts(
-        slope.verdict(tolerance, dnrm2(g)),
-        curvature.verdict(tolerance, dnrm2(h)),
+        slope.verdict(tolerance, g_size, flat),
+        curvature.verdict(tolerance, h_size, flat),
         by_grad,
-        energy.verdict(tolerance, dnrm2(h)),
+        energy.verdict(tolerance, h_size, flat),
         was_sampled,
     )
 
 
 def _largest(values: Any) -> float:
-    return float(np.max(np.abs(values)))
+    return float(abs(values).max() if isinstance(values, np.ndarray) else abs(values))

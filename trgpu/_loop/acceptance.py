@@ -11,6 +11,10 @@ from .options import TrustRegion
 
 # A sum of many terms is wrong by about this many units in the last place.
 ROUND_OFF_ULPS = 16
+# An interior step that beats its prediction by this factor is tried at greater lengths.
+_UNDERSHOT = 1.1
+_EXTENSION = 1.5
+_MOST_EXTENSIONS = 6
 
 
 class Outcome(Enum):
@@ -33,7 +37,36 @@ class Acceptance:
     def __init__(self, model: Model, region: TrustRegion, line_search: bool) -> None:
         self._model, self._region, self._line_search = model, region, line_search
 
-    def judge(self, point: Point, trial: Point, step: Step, escaping: bool) -> Verdict:
+    def judge(
+        self, point: Point, trial: Point, step: Step, radius: float, attempt: int, escaping: bool
+    ) -> tuple[Point, Step, Verdict]:
+        """The verdict, with the trial and step that it is about, which may have been extended."""
+        taken = step
+        noise = ROUND_OFF_ULPS * self._model.backend.eps * abs(point.value)
+        undershot = _UNDERSHOT * step.decrease + noise < point.value - trial.value < math.inf
+        if undershot and not step.on_boundary and self._region.rule == "interpolate":
+            trial, taken = self._extend(point, trial, step, radius)
+        return trial, taken, self._verdict(point, trial, step, attempt, escaping)
+
+    def _extend(self, point: Point, trial: Point, step: Step, radius: float) -> tuple[Point, Step]:
+        """Go on along a Newton step while f falls, which costs values of f and no products.
+
+        Where curvature fades along the way, as for x⁴ or eˣ, Newton's steps are far too short.
+        """
+        for _ in range(_MOST_EXTENSIONS):
+            longer = step.scaled(_EXTENSION)._replace(on_boundary=False)
+            if longer.length > radius:
+                break
+            further = self._model.advance(point, longer.vector, longer.factor)
+            if further is None or not -math.inf < further.value < trial.value:
+                # A gradient always follows the value at its own point, as callables may expect.
+                return self._model.evaluate(trial.x, trial.fingerprint), step
+            trial, step = further, longer
+        return trial, step
+
+    def _verdict(
+        self, point: Point, trial: Point, step: Step, attempt: int, escaping: bool
+    ) -> Verdict:
         """The gradient is asked for only where f is finite and has not ruled the step out."""
         model, threshold = self._model, self._region.accept_above
         if not math.isfinite(trial.value):
@@ -52,6 +85,8 @@ class Acceptance:
         model.differentiate(trial)
         if not math.isfinite(trial.grad_norm):
             return Verdict(Outcome.INVALID, culprit=model.gradient_source)
+        if step.on_boundary and attempt <= 3 and model.has_lost_a_variable(point, trial):
+            return Verdict(Outcome.REJECTED, 0.0, 0.0)
         at_round_off = unresolved or (suspect and trial.grad_norm < 0.9 * point.grad_norm)
         if at_round_off:
             # The trapezium rule on the slopes, which keep their digits long after f has lost its.
@@ -75,13 +110,14 @@ class Acceptance:
         region = self._region
         accepted = verdict.outcome is Outcome.ACCEPTED
         if self._line_search and accepted:
-            return region.max_radius
+            # Where the full step has just failed, the next is not to be trusted at any length.
+            return min(100 * step.length if step.on_boundary else math.inf, region.max_radius)
         if not accepted or verdict.ratio < region.shrink_below:
             # From the step, not the radius, or the same interior step would be tried again.
             return self._shrink_factor(step, verdict, failures) * min(step.length, radius)
         if verdict.ratio > region.grow_above:
             growth = region.grow
-            if region.rule == "interpolate" and abs(verdict.ratio - 1) < 0.05:
+            if region.rule == "interpolate" and abs(verdict.ratio - 1) < 1e-3:
                 growth *= growth
             radius = max(radius, growth * step.length)
         return min(radius, region.max_radius)

@@ -39,7 +39,8 @@ class Diagnosis:
             state.least_grad_norm, state.futile = trial.grad_norm, 0.0
         else:
             # A long step is progress of a kind, even where f is too coarse to show it.
-            long = step.length > self._eps**0.25 * self._subproblems.size(point)
+            size = self._subproblems.size(point)
+            long = step.length > max(self._eps**0.25 * size, self._eps**0.5 * state.first_radius)
             state.futile += 0.1 if long else 1.0
 
     def bad_start(self, point: Point) -> Ending | None:

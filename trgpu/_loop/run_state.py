@@ -49,6 +49,9 @@ class RunState:
     # The next step's inner tolerance.
     forcing: float = 0.5
     loosest_forcing: float = 0.5
+    # Interior steps since the gradient norm last halved, and that norm.
+    zigzags: int = 0
+    zigzag_from: float = math.inf
     # The least gradient norm since f last fell by more than round-off, and a tally of the steps
     # since either did.
     least_grad_norm: float = math.inf

@@ -31,7 +31,7 @@ class SaddleSearch:
             if dense:
                 hessian.matrix()
             radius = state.first_radius
-            problem = subproblems.build(point, hessian, state, radius, 0.0, gradient_counts=False)
+            problem = subproblems.build(point, hessian, state, radius, 0.5, gradient_counts=False)
             problem = replace(problem, operator=None, first_product=None)
             if model.box is not None:
                 movable = model.box.movable_mask(model.backend, point.x, point.gradient)

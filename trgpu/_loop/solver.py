@@ -12,6 +12,7 @@ from .acceptance import Acceptance, Outcome, Verdict
 from .diagnosis import Diagnosis
 from .endings import Ending
 from .options import Limits, TrustRegion
+from .preconditioning import AutomaticPreconditioner
 from .result import Result, Status
 from .run import Run
 from .saddles import SaddleSearch
@@ -40,6 +41,9 @@ class Solver:
         self._test = StoppingTest(model, subproblems, limits, method.dense)
         self._saddles = SaddleSearch(model, subproblems, limits.second_order, method.dense)
         self._diagnosis = Diagnosis(model, subproblems, self._test)
+        self._preconditioner = AutomaticPreconditioner(model.memory)
+        # The point that was just stepped back from, which is still the best if B fails here too.
+        self._abandoned: Point | None = None
 
     def solve(self) -> Result:
         run = self._run
@@ -84,12 +88,15 @@ class Solver:
 
     def _subproblem(self) -> tuple[Quadratic, StepMethod]:
         point, state, method = self._run.point, self._run.state, self._method
+        self._subproblems.metric(point)
         curvature = self._model.curvature(point)
         if method.dense:
             curvature.matrix()
-        # To solve beyond the final tolerance would be waste.
-        tolerance = max(state.forcing, 0.5 * self._test.fall_needed(point, state))
+        tolerance = forcing.tolerance(state, self._test.fall_needed(point, state))
         problem = self._subproblems.build(point, curvature, state, state.radius, tolerance)
+        if method.adaptive and problem.is_plain:
+            problem.precondition_with(self._preconditioner.weights(curvature))
+        curvature.products = 0
         if method.line_search and not state.nit and self._region.initial_radius is None:
             state.radius = self._region.max_radius
         return problem, self._subproblems.method(point, problem, method.build, method.dense)
@@ -108,10 +115,16 @@ class Solver:
                 continue  # A bound is in the way; the next step goes the other way.
             if trial is None:
                 break
-            verdict = self._acceptance.judge(point, trial, step, escaping)
+            trial, step, verdict = self._acceptance.judge(
+                point, trial, step, state.radius, failures, escaping
+            )
             state.nit += 1
             state.radius = self._acceptance.next_radius(state.radius, step, verdict, failures)
             if verdict.outcome is Outcome.ACCEPTED:
+                if self._method.adaptive and not escaping:
+                    went_well = failures == 1 and verdict.ratio > self._region.shrink_below
+                    products, tolerance = problem.curvature.products, problem.effort.tolerance
+                    self._preconditioner.review(products, tolerance, went_well)
                 return self._accept(trial, step, verdict)
             del trial
             self._diagnosis.note_failure(verdict, state)
@@ -132,11 +145,12 @@ class Solver:
         progress = state.retried_at - point.value > 1e-3 * (state.first_value - point.value)
         if ending.status is not Status.STALLED or not (progress and state.retried_at > point.value):
             return ending
-        # A loose solve, or a stale B, may have seen only directions in which x can go no further.
+        # A loose solve, a stale B or ill-matched units may have hidden the way down.
         self._model.forget()
+        self._subproblems.scale_by_size(point)
         state.retried_at, state.futile, state.inverse_curvature = point.value, 0.0, 0.0
-        state.forcing = state.loosest_forcing = forcing.TIGHTEST
-        fresh = max(state.first_radius, self._subproblems.size(point))
+        state.forcing = state.loosest_forcing = forcing.AFTER_A_STALL
+        fresh = self._subproblems.size(point) or state.first_radius
         state.radius = min(math.inf if self._method.line_search else fresh, self._region.max_radius)
         return None
 
@@ -149,10 +163,9 @@ class Solver:
             length = step.length / self._subproblems.metric(point).unit
             gradient_length = self._subproblems.gradient_length(point)
             state.inverse_curvature = min(length / gradient_length, 1e300) if gradient_length else 0
-            state.forcing = min(
-                forcing.next_forcing(state.forcing, point, trial), state.loosest_forcing
-            )
+            forcing.update(state, point, trial, step)
         state.accepted += 1
+        self._abandoned = None
         state.last_step = step.length
         # Kept until the new point has yielded a step, in case B is unusable there.
         self._model.memory.vectors["way_back"] = point.x
@@ -165,6 +178,9 @@ class Solver:
         self._model.forget()
         x, length = self._model.memory.vectors.pop("way_back", None), state.last_step
         if x is None or state.steps_back >= _MOST_STEPS_BACK or self._limit_reached():
+            abandoned = self._abandoned
+            if abandoned and abandoned.value < self._run.point.value and not self._limit_reached():
+                self._jump(abandoned, length)
             return endings.trouble(trouble, "at x")
         point = self._model.evaluate(x)
         if math.isfinite(point.value):
@@ -172,6 +188,7 @@ class Solver:
         if not math.isfinite(point.grad_norm):
             return endings.trouble(trouble, "at x")
         state.steps_back += 1
+        self._abandoned = self._run.point
         state.radius, state.inverse_curvature = self._region.shrink * length, 0.0
         self._diagnosis.note_failure(Verdict(Outcome.INVALID, culprit=trouble.culprit), state)
         return self._jump(point, length)

@@ -83,11 +83,16 @@ class StoppingTest:
         step = self._newton_step(point, curvature, state, radius)
         # A differenced B cannot place x more finely than its own step.
         jitter = max(self._eps**0.75, min(curvature.accuracy, self._x_tolerance))
-        return (
-            not step.on_boundary
-            and self._is_negligible(step, point, curvature, jitter)
-            and self._slope_turns(point, step, radius)
-        )
+        allowance = self._round_off_in_f(point)
+        if step.on_boundary or step.decrease > allowance:
+            energy = self._energy(point, curvature, jitter)
+            # With a singular B even a gradient that is all round-off leads to the boundary.
+            allowance = energy if step.on_boundary else allowance + energy
+        if not max(step.decrease, 0.0) <= allowance:
+            return False
+        if not self._relative_decrease(point, curvature, self._x_tolerance) <= 4 * allowance:
+            return False
+        return step.on_boundary or self._slope_turns(point, step, radius)
 
     def is_at_precision_limit(self, point: Point, state: RunState) -> bool:
         """For a run that can go no further: whether no nearby step promises more than round-off."""
@@ -101,7 +106,9 @@ class StoppingTest:
         try:
             for curvature in dict.fromkeys([model.measured_curvature(point), model.hessian(point)]):
                 step = self._newton_step(point, curvature, state, radius)
-                if self._is_negligible(step, point, curvature, math.sqrt(self._eps), floor):
+                energy = self._energy(point, curvature, math.sqrt(self._eps), floor)
+                promised = self._relative_decrease(point, curvature, self._eps**0.25)
+                if max(step.decrease, promised) <= self._round_off_in_f(point) + energy:
                     return vanished or self._slope_turns(point, step, radius)
         except NumericalTrouble:
             pass
@@ -168,15 +175,14 @@ class StoppingTest:
         method = self._subproblems.method(point, problem, Exact if dense else Steihaug, dense)
         return method.step(problem.radius(radius)).in_users_units(problem)
 
-    def _is_negligible(
-        self, step: Step, point: Point, curvature: Curvature, jitter: float, floor: float = 0.0
-    ) -> bool:
-        """Whether the step's decrease is lost in f's round-off, or is less than f would change if
-        each variable moved by ``jitter`` times its own size."""
+    def _round_off_in_f(self, point: Point) -> float:
+        return (128 if self._eps < 1e-10 else 8) * self._eps * abs(point.value)
+
+    def _energy(
+        self, point: Point, curvature: Curvature, jitter: float, floor: float = 0.0
+    ) -> float:
+        """How much f rises at a minimum if each variable moves by ``jitter`` times its own size."""
         backend = self._model.backend
-        allowance = (128 if self._eps < 1e-10 else 8) * self._eps * abs(point.value)
-        if step.decrease <= allowance:
-            return True
         moved = backend.noise(backend.empty(), 2, signs=True)
         size = floor or power_of_two(point.x_norm)
         if floor:
@@ -184,7 +190,24 @@ class StoppingTest:
         else:
             backend.multiply(moved, moved, point.x, 1 / size)
         energy = backend.dot(curvature.times(moved), moved, jitter * size, jitter * size)
-        return step.decrease <= allowance + 0.5 * abs(energy) < math.inf
+        return 0.5 * abs(energy) if math.isfinite(energy) else 0.0
+
+    def _relative_decrease(self, point: Point, curvature: Curvature, radius: float) -> float:
+        """The Cauchy decrease when each variable is measured against its own size.
+
+        It shows a way down that CG can miss among variables whose units differ greatly.
+        """
+        backend = self._model.backend
+        direction = backend.multiply(backend.empty(), point.x, point.free_gradient)
+        slope = backend.norm(direction)
+        if not 1e-300 < slope < math.inf:
+            return slope
+        size = power_of_two(point.x_norm)
+        backend.combine(direction, (1 / slope, direction))
+        backend.multiply(direction, direction, point.x, -1 / size)
+        bend = backend.dot(curvature.times(direction), direction, size, size)
+        length = slope / bend if bend * radius > slope else radius
+        return length * (slope - 0.5 * length * max(bend, 0.0))
 
     def _slope_turns(self, point: Point, step: Step, radius: float) -> bool:
         """Whether f is rising again a few radii along the step: a witness that does not trust B."""

@@ -23,7 +23,7 @@ _REACH = 10.0
 
 def effort_for(backend: Backend, region: TrustRegion, tolerance: float) -> Effort:
     size = backend.global_size
-    bytes_a_rank = backend.dtype.itemsize * math.ceil(size / backend.ranks)
+    bytes_a_rank = backend.dtype.itemsize * max(math.ceil(size / backend.ranks), 1)
     basis_size = int(min(region.lanczos_memory / bytes_a_rank, _MOST_LANCZOS_VECTORS))
     iterations = region.max_inner or min(4 * size + 20, 10_000)
     return Effort(tolerance, iterations, basis_size if basis_size >= 4 else 0)
@@ -64,13 +64,27 @@ class Subproblems:
         self._effort = replace(effort, reach=_REACH, out_of_time=clock.expired)
 
     def metric(self, point: Point) -> Metric:
-        if "metric" not in point.cache:
-            point.cache["metric"] = self._fixed_metric or self._metric_at(point)
-        return point.cache["metric"]
+        if point.metric is None:
+            point.metric = self._fixed_metric or self._metric_at(point)
+        return point.metric
+
+    def scale_by_size(self, point: Point) -> None:
+        """From here on measure each variable against its size now, unless it has a scale."""
+        backend, vectors = self._backend, self._model.memory.vectors
+        if point.x_norm == 0 or (self.metric(point).weights is not None and "sizes" not in vectors):
+            return
+        typical = point.x_norm / math.sqrt(backend.global_size)
+        relative = abs(backend.combine(backend.empty(), (1 / typical, point.x)))
+        usable = relative > backend.eps**1.25
+        vectors["sizes"] = backend.contiguous(backend.xp.where(usable, relative, 1.0))
+        point.metric = None
+        point.cache.pop("gradient_length", None)
 
     def _metric_at(self, point: Point) -> Metric:
         backend = self._backend
-        if self._scale is None:
+        if "sizes" in self._model.memory.vectors:
+            scale = 1 / self._model.memory.vectors["sizes"]
+        elif self._scale is None:
             scale = self._model.natural_scale(point)
         else:
             scale = as_vector(self._scale(point.shaped), "scale", self._model.shape, backend)

@@ -29,25 +29,38 @@ class UserFunction:
         self._function = function
         self._args = args
         self._backend = backend
+        self._on_host = backend.device == "cpu"
         small = backend.size <= _ALWAYS_WATCHED_SIZE
-        always = small and backend.device == "cpu" and not backend.distributed
-        self._watches_left = float("inf") if always else watched_calls
+        self._always_watched = small and self._on_host and not backend.distributed
+        self._watches_left = float("inf") if self._always_watched else watched_calls
         self._overwritten: set[int] = set()
 
     def __call__(self, *arrays: Any) -> Any:
         if self._watches_left <= 0:
-            return self._invoke(arrays)
+            return self._invoke_and_sample(arrays) if self._on_host else self._invoke(arrays)
         self._watches_left -= 1
         backups = [self._copy(array) for array in arrays]
         output = self._invoke(arrays)
-        changed = [k for k, array in enumerate(arrays) if self._differ(array, backups[k])]
-        if not changed:
+        # One that returns its argument may be working in place, with no effect as yet.
+        suspects = [
+            k for k, array in enumerate(arrays) if self._differ(array, backups[k], output is array)
+        ]
+        if not suspects:
             return output
-        for k in changed:
+        for k in suspects:
             arrays[k][...] = backups[k]
-        self._overwritten.update(changed)
+        self._overwritten.update(suspects)
         # The first output may be a view of an argument that has just been restored.
         return self._invoke(arrays)
+
+    def _invoke_and_sample(self, arrays: tuple[Any, ...]) -> Any:
+        """Check a few elements of the last argument, which is too late to mend but not to tell."""
+        sample = arrays[-1].reshape(-1)[:: self._backend.size // 16 | 1]
+        before = sample.tobytes()
+        output = self._invoke(arrays)
+        if sample.tobytes() != before:
+            raise overwritten_error(self.name, "x" if len(arrays) == 1 else "v")
+        return output
 
     def _invoke(self, arrays: tuple[Any, ...]) -> Any:
         if self._overwritten:
@@ -59,17 +72,22 @@ class UserFunction:
         return self._function(*arrays, *self._args)
 
     def _copy(self, array: Any) -> Any:
+        if self._always_watched:
+            return array.copy()
         copy = self._backend.empty().reshape(array.shape)
         copy[...] = array
         return copy
 
-    def _differ(self, array: Any, backup: Any) -> bool:
-        return any(self._backend.gather(float((array != backup).any())))
+    def _differ(self, array: Any, backup: Any, assume: bool) -> bool:
+        if self._always_watched:
+            return array.tobytes() != backup.tobytes()
+        return any(self._backend.gather(float(assume or (array != backup).any())))
 
 
-def overwritten_error(culprits: str) -> ValueError:
+def overwritten_error(culprits: str, argument: str = "x") -> ValueError:
     return ValueError(
-        f"{culprits} overwrote its argument x, which the solver still needs. Work on x.copy()."
+        f"{culprits} overwrote its argument {argument}, which the solver still needs. "
+        f"Work on {argument}.copy()."
     )
 
 
@@ -95,7 +113,10 @@ def as_real_array(output: Any, name: str, backend: Backend) -> Any:
     """What a callable returned as a real array on the back end's device."""
     if output is None:
         raise TypeError(f"{name} must return an array, but returned None")
-    array = backend.asarray(output, name)
+    try:
+        array = backend.asarray(output, name)
+    except ValueError as error:
+        raise ValueError(f"{name} must return a rectangular array: {error}") from None
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{name} must return real numbers, but returned dtype {array.dtype}")
     return array

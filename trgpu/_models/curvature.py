@@ -34,6 +34,7 @@ class Curvature(ABC):
 
     # Whether B is at hand as a dense matrix, so that factorising it costs no products.
     is_dense = False
+    has_diagonal = False
     # An approximation of B⁻¹ that the model has for free.
     inverse: Callable[[Vector], Vector] | None = None
 
@@ -56,9 +57,9 @@ class Curvature(ABC):
             return self._times(v)
         return host_product(self.backend, self._matrix, v)
 
-    def diagonal(self) -> Vector | None:
-        """B's diagonal, where it costs no products."""
-        return None
+    def diagonal(self) -> Vector:
+        """B's diagonal, where ``has_diagonal`` says that it costs no products."""
+        raise NotImplementedError
 
     def matrix(self) -> np.ndarray:
         """B on the host, symmetric and finite. It is formed once."""
@@ -111,6 +112,8 @@ class ProductCurvature(Curvature):
 
 class MatrixCurvature(Curvature):
     """B as a dense or sparse matrix. It moves to the device only if products are asked for."""
+
+    has_diagonal = True
 
     def __init__(self, backend: Backend, source: str, matrix: Any) -> None:
         super().__init__(backend, source)

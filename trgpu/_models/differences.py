@@ -27,6 +27,11 @@ class _Estimate(NamedTuple):
     second: float
 
 
+def _gap(a: _Estimate, b: _Estimate) -> float:
+    with np.errstate(all="ignore"):
+        return float(abs(a.derivative - b.derivative).max())
+
+
 class CentralDifferences:
     """The Jacobian of ``function`` at x, a column at a time, on the host.
 
@@ -61,14 +66,35 @@ class CentralDifferences:
         floor = self._memory.matrices.setdefault("difference_floor", _FLOOR * np.minimum(abs(x), 1))
         sizes = np.maximum(abs(x), floor)
         sizes = np.where(sizes > np.finfo(x.dtype).tiny / self._accuracy, sizes, _FLOOR)
-        estimates = [self._estimate(x, value, k, relative * float(sizes[k])) for k in range(x.size)]
+        estimates = [self._shorten(x, value, k, relative * float(sizes[k])) for k in range(x.size)]
         # Round-off in the value is set by its largest term, which cancellation can hide.
         terms = [abs(float(x[k])) * e.first / e.step for k, e in enumerate(estimates) if e.step]
         magnitude = float(abs(value).max()) + max(terms, default=0.0)
         reach = relative * max(1.0, float(abs(x).max()))
+        if all(estimate.first == 0 for estimate in estimates):
+            reach *= min(1e30, float(np.finfo(x.dtype).max) ** 0.5)
         columns = [self._resolve(x, value, k, e, magnitude, reach) for k, e in enumerate(estimates)]
         self.noise_gain = norm(np.array([1 / column.step for column in columns if column.step]))
         return np.stack([column.derivative for column in columns], axis=1)
+
+    def _shorten(self, x: np.ndarray, value: np.ndarray, k: int, step: float) -> _Estimate:
+        """A first estimate, with a shorter step if x's size has misjudged the function's scale."""
+        estimate = self._estimate(x, value, k, step)
+        # A variable at zero has no size, and its units may be tiny.
+        ceiling = float(abs(value).max()) if x[k] == 0 else math.inf
+        for _ in range(10):
+            if estimate.second < math.inf and not estimate.second > ceiling > 0:
+                break
+            shorter = self._estimate(x, value, k, estimate.step / _MOST_GROWTH)
+            estimate = shorter if shorter.step else estimate
+        # A large variable may be large only by an offset. Truncation error shows in that tenfold
+        # shorter steps agree far better with each other; round-off would make them agree worse.
+        while estimate.step > 1e-3 and estimate.second > 1e-4 * estimate.first:
+            shorter, shortest = (self._estimate(x, value, k, estimate.step / d) for d in (10, 100))
+            if not (shortest.step and _gap(estimate, shorter) > 30 * _gap(shorter, shortest) > 0):
+                break
+            estimate = shortest
+        return estimate
 
     def _resolve(
         self,
@@ -91,7 +117,7 @@ class CentralDifferences:
             if step <= 1.5 * estimate.step:
                 break
             longer = self._estimate(x, value, k, step)
-            change = float(abs(longer.derivative - estimate.derivative).max())
+            change = _gap(longer, estimate)
             # A change that round-off cannot explain is truncation error.
             consistent = change * estimate.step <= noise or estimate.first == 0
             if not (consistent and math.isfinite(change) and longer.step > 1.5 * estimate.step):
@@ -157,22 +183,35 @@ class DifferencedCurvature(Curvature):
         floor = _FLOOR * min(1.0, memory.scalars["start_norm"])
         self._length = self.accuracy * (max(point.x_norm, floor) or _FLOOR)
         self._length_is_tested = False
+        self._at_origin = point.x_norm == 0
+        # Further than this, a difference would no longer be about x.
+        self._reach = 1e30 if self._at_origin else 1e-4 * max(point.x_norm, 1.0)
 
     def _times(self, v: Vector) -> Vector:
         v_norm = self.backend.norm(v)
         if v_norm == 0:
             return self.backend.zeros()
         product = self._difference(v, self._length / v_norm)
-        if not self._length_is_tested:
-            self._length_is_tested = True
-            wanted = self._gradient_accuracy**0.75 * self.backend.norm(self._gradient)
-            for _ in range(4):
-                if not self.backend.norm(product) * (self._length / v_norm) < wanted:
-                    break
-                longer = self._difference(v, 1e3 * self._length / v_norm)
-                if not math.isfinite(self.backend.norm(longer)):
-                    break
-                product, self._length = longer, 1e3 * self._length
+        if self._length_is_tested:
+            return product
+        # Once a point, see that the change in g is neither lost in round-off nor huge.
+        self._length_is_tested = True
+        gradient_norm = self.backend.norm(self._gradient)
+        for _ in range(12):
+            change = self.backend.norm(product) * (self._length / v_norm)
+            if not change < math.inf or (self._at_origin and change > gradient_norm > 0):
+                factor = 1 / _MOST_GROWTH
+            elif (
+                change < self._gradient_accuracy**0.75 * gradient_norm
+                and self._length < self._reach
+            ):
+                factor = _MOST_GROWTH
+            else:
+                break
+            other = self._difference(v, factor * self._length / v_norm)
+            if factor > 1 and not math.isfinite(self.backend.norm(other)):
+                break
+            product, self._length = other, factor * self._length
         return product
 
     def _difference(self, v: Vector, step: float) -> Vector:

@@ -116,7 +116,7 @@ class GaussNewton(Model):
 
     def natural_scale(self, point: Point) -> Vector | None:
         """Moré's scaling: the largest norm that each column of J has had."""
-        norms = self.curvature(point).column_norms()
+        norms = self._column_norms(point)
         if norms is None:
             return None
         xp, vectors = self.backend.xp, self.memory.vectors
@@ -125,6 +125,17 @@ class GaussNewton(Model):
         # A column of zeros says nothing of its variable's units, so that variable moves warily.
         floor = largest * float(np.finfo(self.backend.dtype).tiny) ** 0.4
         return self.backend.contiguous(xp.where(norms > 0, xp.maximum(norms, floor), largest))
+
+    def _column_norms(self, point: Point) -> Vector | None:
+        if "column_norms" not in point.cache:
+            point.cache["column_norms"] = self.curvature(point).column_norms()
+        return point.cache["column_norms"]
+
+    def has_lost_a_variable(self, old: Point, new: Point) -> bool:
+        before, after = self._column_norms(old), self._column_norms(new)
+        if before is None or after is None or self.box is not None or new.value == 0:
+            return False
+        return bool((after < self.backend.eps**0.5 * before).any())
 
     def residual_norm(self, point: Point) -> float:
         return point.cache["residual_norm"]

@@ -101,9 +101,11 @@ def _column_norms(matrix: np.ndarray) -> np.ndarray:
 
 
 class SparseJacobian(Jacobian):
+    """A copy, for the same reason, that is only ever multiplied."""
+
     def __init__(self, backend: Backend, given: Any, residual: Vector, factor: float) -> None:
-        super().__init__(backend, given, residual, factor)
-        self._rows = move(for_products(given), backend.device)
+        super().__init__(backend, given.copy(), residual, factor)
+        self._rows = move(for_products(self.given), backend.device)
         self._columns = self._rows.T
 
     def forward(self, v: Vector) -> Vector:

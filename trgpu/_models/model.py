@@ -72,6 +72,10 @@ class Model(ABC):
     def learn(self, old: Point, new: Point) -> None:  # noqa: B027
         """Take in an accepted step."""
 
+    def has_lost_a_variable(self, old: Point, new: Point) -> bool:
+        """Whether the step has run onto a plateau, from which some variable cannot be won back."""
+        return False
+
     def forget(self) -> None:  # noqa: B027
         """Drop whatever approximation of B has been carried from earlier points."""
 

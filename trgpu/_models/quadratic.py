@@ -150,6 +150,16 @@ class Quadratic:
         return self.diagonal is not None or self.operator is not None
 
     @property
+    def is_plain(self) -> bool:
+        """Whether nothing yet says how the variables are scaled."""
+        return self.metric.weights is None and not self.is_preconditioned
+
+    def precondition_with(self, diagonal: Vector | None) -> None:
+        self.diagonal = diagonal
+        if diagonal is not None:
+            self.first_product = None
+
+    @property
     def krylov_weights(self) -> Vector | None:
         """The diagonal that is folded into the Krylov passes."""
         return self.metric.weights if self.diagonal is None else self.diagonal

@@ -1,7 +1,7 @@
 """BFGS and SR1, as a dense matrix or in compact limited-memory form.
 
-Pairs are stored as s / ‖s‖ and y / (‖s‖ · unit), where ``unit`` is the first curvature measured, so
-that all arithmetic here is free of the units of f and x.
+Pairs are stored as Ds / ‖Ds‖ and D⁻¹y / (‖Ds‖ · unit), where D is the region's scale at the start
+and ``unit`` the first curvature measured. So all arithmetic here is free of the units of f and x.
 """
 
 import math
@@ -13,6 +13,7 @@ import numpy as np
 
 from .._backends.base import Backend, Vector
 from .curvature import Curvature, MatrixCurvature
+from .quadratic import probe_curvature
 from .state import Memory, Point
 
 PAIRS_KEPT = 10
@@ -52,22 +53,22 @@ class QuasiNewton(ABC):
         self._memory = memory
 
     @abstractmethod
-    def _curvature(self, unit: float) -> Curvature: ...
+    def _curvature(self, unit: float, scale: Vector | None) -> Curvature: ...
 
     @abstractmethod
     def _add_pair(self, s: Vector, y: Vector) -> None: ...
 
     def curvature(self, point: Point, measured: Curvature) -> Curvature:
-        """B at ``point``. The first is a multiple of I, sized by one measured product."""
-        scalars, backend = self._memory.scalars, self._backend
+        """B at ``point``. The first is a multiple of D², sized by one measured product."""
+        scalars, vectors, backend = self._memory.scalars, self._memory.vectors, self._backend
         if "secant_unit" not in scalars:
-            direction = backend.combine(
-                backend.empty(), (-1 / point.grad_norm, point.free_gradient)
-            )
-            unit = backend.norm(measured.times(direction))
-            fallback = point.grad_norm / (point.x_norm or 1.0)
-            scalars["secant_unit"] = unit if 0 < unit < math.inf else fallback
-        return self._curvature(scalars["secant_unit"])
+            if point.metric.weights is not None:
+                vectors["secant_scale"] = 1 / backend.xp.sqrt(point.metric.weights)
+            slope = point.metric.dual_length(point.free_gradient)
+            _, inverse, _ = probe_curvature(measured, point.metric, point.free_gradient, slope)
+            length = point.metric.length(point.x) or abs(point.value) / slope or 1.0
+            scalars["secant_unit"] = 1 / inverse if 0 < inverse < 1e300 else slope / length
+        return self._curvature(scalars["secant_unit"], vectors.get("secant_scale"))
 
     def forget(self) -> None:
         for store in (self._memory.scalars, self._memory.vectors, self._memory.matrices):
@@ -77,22 +78,28 @@ class QuasiNewton(ABC):
     def update(self, old: Point, new: Point) -> None:
         backend, unit = self._backend, self._memory.scalars.get("secant_unit")
         s = backend.combine(backend.empty(), (1.0, new.x), (-1.0, old.x))
-        length = backend.norm(s)
+        scale = self._memory.vectors.get("secant_scale")
+        length = backend.norm(s if scale is None else backend.multiply(s, s, scale))
         if unit is None or not 1e-300 < length * unit < 1e300:
             return
         y = backend.combine(backend.empty(), (1.0, new.gradient), (-1.0, old.gradient))
         with np.errstate(all="ignore"):
+            if scale is not None:
+                y /= scale
             self._add_pair(
                 backend.combine(s, (1 / length, s)), backend.combine(y, (1 / (length * unit), y))
             )
 
 
 class DenseQuasiNewton(QuasiNewton):
-    def _curvature(self, unit: float) -> Curvature:
+    def _curvature(self, unit: float, scale: Vector | None) -> Curvature:
         matrix = self._memory.matrices.get("secant_matrix")
         if matrix is None:
             matrix = np.eye(self._backend.size)
         with np.errstate(over="ignore"):
+            if scale is not None:
+                on_host = self._backend.to_host(scale).astype(np.float64)
+                matrix = on_host[:, None] * matrix * on_host
             return MatrixCurvature(self._backend, "the quasi-Newton update", unit * matrix)
 
     def _add_pair(self, s: Vector, y: Vector) -> None:
@@ -107,19 +114,31 @@ class DenseQuasiNewton(QuasiNewton):
 
 
 class CompactCurvature(Curvature):
-    """B = unit · (θI + W K Wᵀ), where W holds the pairs and K is small."""
+    """B = unit · D (θI + W K Wᵀ) D, where W holds the pairs and K is small."""
 
     def __init__(
-        self, backend: Backend, unit: float, theta: float, pairs: list[Vector], middle: np.ndarray
+        self,
+        backend: Backend,
+        unit: float,
+        theta: float,
+        pairs: list[Vector],
+        middle: np.ndarray,
+        scale: Vector | None,
     ) -> None:
         super().__init__(backend, "the quasi-Newton update")
         self._unit, self._theta, self._pairs, self._middle = unit, theta, pairs, middle
+        self._scale = scale
 
     def _times(self, v: Vector) -> Vector:
+        backend, scale = self.backend, self._scale
+        out = backend.empty()
+        if scale is not None:
+            v = backend.multiply(out, v, scale)
         with np.errstate(all="ignore"):
-            weights = self._unit * (self._middle @ self.backend.dots(v, self._pairs))
+            weights = self._unit * (self._middle @ backend.dots(v, self._pairs))
         terms = zip(weights.tolist(), self._pairs, strict=True)
-        return self.backend.combine(self.backend.empty(), (self._unit * self._theta, v), *terms)
+        backend.combine(out, (self._unit * self._theta, v), *terms)
+        return out if scale is None else backend.multiply(out, out, scale)
 
 
 class LimitedMemory(QuasiNewton):
@@ -151,7 +170,7 @@ class LimitedMemory(QuasiNewton):
         self._memory.vectors.update({f"secant_{k}": vector for k, vector in enumerate(pairs)})
         self._memory.matrices["secant_gram"] = gram
 
-    def _curvature(self, unit: float) -> Curvature:
+    def _curvature(self, unit: float, scale: Vector | None) -> Curvature:
         pairs, gram = self._stored()
         theta = self._memory.scalars.get("secant_theta", 1.0)
         if not self._definite:
@@ -165,11 +184,14 @@ class LimitedMemory(QuasiNewton):
                 correction = self._correction(s, y, bs, lambda a, b: float(a @ gram @ b))
                 if correction is not None and np.isfinite(correction).all():
                     middle += correction
-        curvature = CompactCurvature(self._backend, unit, theta, pairs, middle)
+        curvature = CompactCurvature(self._backend, unit, theta, pairs, middle, scale)
         if self._definite and pairs:
             # As a preconditioner, θ·unit·B⁻¹ ends CG in one iteration.
             inverse = _inverse_middle(gram, theta)
-            curvature.inverse = CompactCurvature(self._backend, 1.0, 1.0, pairs, inverse).times
+            stretch = None if scale is None else 1 / scale
+            curvature.inverse = CompactCurvature(
+                self._backend, 1.0, 1.0, pairs, inverse, stretch
+            ).times
         return curvature
 
 

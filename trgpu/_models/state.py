@@ -44,6 +44,8 @@ class Point:
     x_norm: float = np.nan
     # The round-off in ``grad_norm``, where it is known to matter.
     gradient_noise: float = 0.0
+    # The region's norm here, once the loop has chosen it.
+    metric: Any = None
     # A model's own work at this point.
     cache: dict[str, Any] = field(default_factory=dict)
 

@@ -134,9 +134,10 @@ class ConjugateGradients:
         if problem.operator is not None:
             self.rho = self._next_rho
             self._zd, self._dd = problem.metric.inners(self.d, [self.z, self.d]).tolist()
+        if not problem.is_preconditioned:
+            # d·d = r·r + β² d·d takes the measured r·r, as the predicted one may have cancelled.
+            self._dd += self.rho
         if self.iterations == 0:
-            if not problem.is_preconditioned:
-                self._dd = self.rho
             tolerance = problem.effort.tolerance
             self._target = tolerance * tolerance * self._residual_sums[0]
             self.descent = Descent(-self.rho, dh, math.sqrt(self._dd))
@@ -175,7 +176,7 @@ class ConjugateGradients:
         else:
             backend.run("cg_update_weighted", (*vectors, self._weights), scalars)
         self._zd = beta * (self._zd + alpha * self._dd)
-        self._dd = next_rho + beta * beta * self._dd
+        self._dd *= beta * beta
 
     def _residual_square(self) -> float:
         norm = self.problem.metric.dual_length(self.r)

@@ -54,7 +54,7 @@ class Dogleg(StepMethod):
         self._lift: Callable[[np.ndarray, bool], Step]
         if problem.curvature.is_dense and problem.operator is None:
             self._model, self._lift = problem.dense, partial(dense_step, problem)
-            descent, self._newton = -self._model.gradient, modified_newton_point(problem)
+            descent, self._newton = -self._model.gradient, modified_newton_point(problem)[0]
         else:
             cg = ConjugateGradients(problem)
             tau = truncated_newton(cg)

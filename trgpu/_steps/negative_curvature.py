@@ -18,7 +18,7 @@ _SLIGHT = 1e-3
 
 
 class Escape(StepMethod):
-    """Goes to the boundary along one direction: downhill, or else each way in turn."""
+    """Goes to the boundary along one direction: downhill at first, then each way in turn."""
 
     def __init__(self, problem: Quadratic, direction: Vector, curvature: float) -> None:
         super().__init__(problem)
@@ -29,9 +29,11 @@ class Escape(StepMethod):
         )
 
     def step(self, radius: float) -> Step:
-        if self._step.slope == 0:
-            self._step = self._step._replace(factor=-self._step.factor)
-        return self._step.scaled(radius / self._step.length)
+        step = self._step.scaled(radius / self._step.length)
+        # A bound may block one way. The other is as good wherever curvature outweighs slope.
+        if 100 * abs(step.slope) < -step.curvature:
+            self._step = self._step._replace(factor=-self._step.factor, slope=-self._step.slope)
+        return step
 
 
 def find_escape(problem: Quadratic, dense: bool, explained: float) -> Escape | None:
@@ -100,5 +102,5 @@ def _lowest_ritz_pair(lanczos: Lanczos, explained: float) -> np.ndarray | None:
                 return None
             continue
         values, vectors, _ = lanczos.spectrum()
-        if done or lanczos.next_norm * abs(vectors[-1, 0]) <= -values[0]:
+        if done or lanczos.next_norm * abs(vectors[-1, 0]) <= -values[0] * problem.effort.tolerance:
             return vectors[:, 0] if values[0] < -noise else None

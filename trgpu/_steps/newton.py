@@ -39,21 +39,22 @@ def modified_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return factor, order
 
 
-def modified_newton_point(problem: Quadratic) -> np.ndarray:
-    """−(B + E)⁻¹g for the dense model. The factor lasts as long as B and the metric do."""
-    model, cache = problem.dense, problem.curvature.cache
+def modified_newton_point(problem: Quadratic) -> tuple[np.ndarray, bool]:
+    """−(B + E)⁻¹g for the dense model, and whether E ≠ 0. The factor lasts as long as B does."""
+    model, cache, weights = problem.dense, problem.curvature.cache, problem.metric.weights
     with np.errstate(all="ignore"):
         if isinstance(model, FactoredModel):
-            return model.newton_point
-        if "newton" not in cache or cache["newton"][0] is not problem.metric.weights:
+            return model.newton_point, False
+        if "newton" not in cache or cache["newton"][0] is not weights:
             factor, order = model.factor, np.arange(model.gradient.size)
             if factor is None:
                 factor, order = modified_cholesky(model.hessian)
-            cache["newton"] = (problem.metric.weights, problem.curvature_factor, factor, order)
-        _, factored_at, factor, order = cache["newton"]
+            modified = model.factor is None
+            cache["newton"] = (weights, problem.curvature_factor, factor, order, modified)
+        _, factored_at, factor, order, modified = cache["newton"]
         point = np.empty_like(model.gradient)
         point[order] = -cholesky_solve(factor, model.gradient[order])
-        return point * (factored_at / problem.curvature_factor)
+        return point * (factored_at / problem.curvature_factor), modified
 
 
 def truncated_newton(cg: ConjugateGradients) -> float:
@@ -71,9 +72,13 @@ class NewtonDirection(StepMethod):
     def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
         if problem.curvature.is_dense and problem.operator is None:
-            point = modified_newton_point(problem)
+            point, was_modified = modified_newton_point(problem)
             with np.errstate(all="ignore"):
                 self._full = dense_step(problem, point, False)
+                if was_modified:
+                    # A pivot that was raised from zero makes the length meaningless.
+                    reach = max(_FLAT_REACH, problem.position / problem.length_unit)
+                    self._full = self._full.within(reach)._replace(on_boundary=False)
             return
         cg = ConjugateGradients(problem)
         self._full = cg.point(cg.z, truncated_newton(cg))._replace(on_boundary=False)
