@@ -1,9 +1,14 @@
 """Large smooth optimisation by matrix-free trust regions, on NumPy or CuPy."""
 
+from ._api.check_derivatives import check_derivatives
 from ._api.least_squares import least_squares, root
 from ._api.minimize import minimize
+from ._api.plot_history import plot_history
+from ._api.scipy_method import scipy_method
 from ._api.subproblem import solve_subproblem
 from ._backends.devices import DeviceFallbackWarning, namespace, to_device
+from ._interop.jax_derivatives import from_jax
+from ._interop.torch_derivatives import from_torch
 from ._loop.options import TrustRegion
 from ._loop.result import Result, Status
 
@@ -14,10 +19,15 @@ __all__ = [
     "Result",
     "Status",
     "TrustRegion",
+    "check_derivatives",
+    "from_jax",
+    "from_torch",
     "least_squares",
     "minimize",
     "namespace",
+    "plot_history",
     "root",
+    "scipy_method",
     "solve_subproblem",
     "to_device",
 ]

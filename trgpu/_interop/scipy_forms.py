@@ -1,0 +1,149 @@
+"""SciPy's forms of bounds, callbacks, Hessians and results, translated to and from ours."""
+
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.optimize import BFGS, SR1, Bounds, HessianUpdateStrategy, OptimizeResult
+
+from .._backends.devices import to_host
+from .._loop.result import Result, State, Status
+
+# The codes of SciPy's trust-region methods. Every other failure is its 2: no progress.
+_SCIPY_STATUS = {
+    Status.CONVERGED: 0,
+    Status.MAX_ITERATIONS: 1,
+    Status.MAX_TIME: 1,
+    Status.NON_FINITE: 3,
+    Status.STOPPED: 99,
+}
+_STRATEGY_SETTINGS = ("init_scale", "exception_strategy", "min_curvature", "min_denominator")
+
+
+class ScipyResult(Result):
+    """A result whose ``status`` is SciPy's code, and which prints as SciPy's results do."""
+
+    def __repr__(self) -> str:
+        return repr(OptimizeResult({key: self[key] for key in self if key != "history"}))
+
+
+def scipy_result(result: Result) -> ScipyResult:
+    return ScipyResult(result, status=_SCIPY_STATUS.get(result.status, 2))
+
+
+def display(result: Result) -> None:
+    """What ``disp=True`` asks for. As in SciPy, a failure is a warning."""
+    if result.success:
+        print(result.message)
+    else:
+        # The caller's line is above scipy_method and scipy.optimize.minimize.
+        warnings.warn(result.message, RuntimeWarning, stacklevel=4)
+    print(f"  f = {result.fun:.10g} and |g| = {result.grad_norm:.3g} after {result.nit} iterations")
+    print(f"  calls: {result.nfev} of fun, {result.njev} of jac, {result.nhev} of hess or hessp")
+
+
+def sides_from(bounds: Any, size: int) -> Any:
+    """A `Bounds` as it is, and a sequence of (min, max) pairs as (lower, upper)."""
+    if bounds is None or isinstance(bounds, Bounds):
+        return bounds
+    try:
+        pairs = [(_limit(low, -np.inf), _limit(high, np.inf)) for low, high in bounds]
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"bounds must be scipy.optimize.Bounds or a sequence of (min, max) pairs: {error}"
+        ) from None
+    if len(pairs) not in (1, size):
+        raise ValueError(
+            f"bounds must have one (min, max) pair for each of the {size} variables, "
+            f"but has {len(pairs)}"
+        )
+    return tuple(np.array(pairs).T)
+
+
+def _limit(given: Any, missing: float) -> float:
+    if given is None:
+        return missing
+    return float(given.item() if isinstance(given, np.ndarray) else given)
+
+
+def refuse_constraints(constraints: Any) -> None:
+    if constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints):
+        return
+    raise ValueError(
+        "constraints are not supported by trgpu.scipy_method, which honours only bounds. "
+        'Use SciPy\'s "trust-constr" or "SLSQP", or add a penalty to the objective.'
+    )
+
+
+def observer_from(
+    callback: Callable[..., Any] | None, iterates: list[Any] | None
+) -> Callable[[State], None] | None:
+    """Calls a SciPy callback, whose return value means nothing, and collects ``iterates``."""
+    if callback is None and iterates is None:
+        return None
+    wants_result = callback is not None and _parameters(callback) == ["intermediate_result"]
+
+    def observe(state: State) -> None:
+        if iterates is not None:
+            iterates.append(state.x.copy())
+        if callback is None:
+            return
+        if wants_result:
+            callback(intermediate_result=OptimizeResult(x=state.x, fun=state.fun, nit=state.nit))
+        else:
+            callback(state.x)
+
+    return observe
+
+
+def _parameters(function: Callable[..., Any]) -> list[str]:
+    try:
+        return list(inspect.signature(function).parameters)
+    except (TypeError, ValueError):  # Some built-in functions have no signature.
+        return []
+
+
+def stock_update_name(strategy: HessianUpdateStrategy) -> str | None:
+    """Our name for a plain ``BFGS()`` or ``SR1()``; None for one that the user has tuned."""
+    kind = type(strategy)
+    if kind not in (BFGS, SR1):
+        return None
+    stock = kind()
+    for name in _STRATEGY_SETTINGS:
+        given: Any = getattr(strategy, name, None)
+        if np.ndim(given) or given != getattr(stock, name, None):
+            return None
+    return kind.__name__.lower()
+
+
+class DrivenStrategy:
+    """A ``jac`` and a ``hess`` that feed the user's own `HessianUpdateStrategy` and read it."""
+
+    def __init__(self, strategy: HessianUpdateStrategy, jac: Callable[..., Any]) -> None:
+        self._strategy, self._jac = strategy, jac
+        self._latest: tuple[np.ndarray, np.ndarray] | None = None
+        self._updated_at: tuple[np.ndarray, np.ndarray] | None = None
+
+    def jac(self, x: Any, *args: Any) -> Any:
+        point = _flat_copy(x)
+        gradient = self._jac(x, *args)
+        self._latest = (point, _flat_copy(gradient))
+        return gradient
+
+    def hess(self, x: Any, *args: Any) -> Any:
+        if self._latest is None or not np.array_equal(self._latest[0], _flat_copy(x)):
+            self.jac(x, *args)
+        assert self._latest is not None
+        (point, gradient), before = self._latest, self._updated_at
+        if before is None:
+            self._strategy.initialize(point.size, "hess")
+        else:
+            self._strategy.update(point - before[0], gradient - before[1])
+        self._updated_at = self._latest
+        return np.array(self._strategy.get_matrix())
+
+
+def _flat_copy(array: Any) -> np.ndarray:
+    return np.array(to_host(array), dtype=np.float64).reshape(-1)
