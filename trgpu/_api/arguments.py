@@ -100,7 +100,9 @@ def limits_from(gtol: Any, rtol: Any, maxiter: Any, max_time: Any, second_order:
     return Limits(
         optional("gtol", gtol),
         optional("rtol", rtol),
-        2**62 if maxiter is math.inf or maxiter is np.inf else check_count("maxiter", maxiter, 0),
+        2**62
+        if isinstance(maxiter, float) and maxiter == math.inf
+        else check_count("maxiter", maxiter, 0),
         math.inf if seconds is None else seconds,
         None if second_order is None else check_flag("second_order", second_order),
     )

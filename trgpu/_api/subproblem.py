@@ -10,7 +10,7 @@ from .._interop.arrays import unwrap
 from .._loop.options import check_number
 from .._loop.stopping import SMALL
 from .._loop.subproblems import effort_for
-from .._models.callables import UserFunction
+from .._models.callables import Guard
 from .._models.curvature import Curvature, curvature_from
 from .._models.quadratic import Metric, Quadratic, probe_curvature
 from .._models.state import Memory, NumericalTrouble
@@ -97,10 +97,8 @@ def solve_subproblem(
         metric = Metric(backend)
         if scale is not None:
             metric = Metric.from_scale(backend, arguments.scale_from(scale, array.shape, backend))
-        B = unwrap(B)[0]
-        if callable(B) and not hasattr(B, "matvec"):
-            B = UserFunction("B", B, (), backend, watched_calls=1)
-        curvature = curvature_from(B, "B", array.shape, backend)
+        guard = Guard("B", backend, watched_calls=1)
+        curvature = curvature_from(unwrap(B)[0], guard, array.shape, backend)
         try:
             step = _step(chosen, curvature, gradient, metric, radius, rtol)
         except NumericalTrouble:
@@ -113,7 +111,7 @@ def solve_subproblem(
             float(step.decrease) + 0.0,
             None if step.multiplier is None else float(step.multiplier),
             bool(step.on_boundary),
-            B.calls if isinstance(B, UserFunction) else curvature.products,
+            guard.calls or curvature.products,
             chosen.name,
         )
 

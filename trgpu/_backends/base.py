@@ -116,6 +116,11 @@ class Backend(ABC):
         self.run("noise", (out,), (float(seed), float(self.offset), float(signs)))
         return out
 
+    def sample(self, vector: Vector) -> Any:
+        """A few thousand elements, in float64. An odd stride avoids most layouts' periods."""
+        stride = (self.global_size // 4096) | 1
+        return vector[-self.offset % stride :: stride].astype("float64")
+
     def dot(self, a: Vector, b: Vector, a_factor: float = 1.0, b_factor: float = 1.0) -> float:
         return self.run("dot", (a, b), (a_factor, b_factor))[0]
 

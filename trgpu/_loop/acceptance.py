@@ -85,7 +85,7 @@ class Acceptance:
         model.differentiate(trial)
         if not math.isfinite(trial.grad_norm):
             return Verdict(Outcome.INVALID, culprit=model.gradient_source)
-        if step.on_boundary and attempt <= 3 and model.has_lost_a_variable(point, trial):
+        if step.on_boundary and attempt <= 8 and model.has_lost_a_variable(point, trial):
             return Verdict(Outcome.REJECTED, 0.0, 0.0)
         at_round_off = unresolved or (suspect and trial.grad_norm < 0.9 * point.grad_norm)
         if at_round_off:

@@ -35,13 +35,24 @@ class Diagnosis:
             state.first_move, state.first_fall = trial.x_norm, verdict.actual
         # Creeping along a wrong gradient also lowers its norm, but only by a hair.
         to_beat = state.least_grad_norm * (0.9 if step.on_boundary else 1.0)
-        if trial.grad_norm < to_beat or not verdict.at_round_off:
+        if self._contradicts_gradient(trial, step, verdict):
+            state.futile += 0.25
+        elif trial.grad_norm < to_beat or not verdict.at_round_off:
             state.least_grad_norm, state.futile = trial.grad_norm, 0.0
         else:
-            # A long step is progress of a kind, even where f is too coarse to show it.
+            # A long or lengthening step is progress of a kind, though f is too coarse to show it.
             size = self._subproblems.size(point)
             long = step.length > max(self._eps**0.25 * size, self._eps**0.5 * state.first_radius)
-            state.futile += 0.1 if long else 1.0
+            state.futile += 0.1 if long or step.length > 1.5 * state.last_step else 1.0
+
+    def _contradicts_gradient(self, trial: Point, step: Step, verdict: Verdict) -> bool:
+        """Whether f is straight along the step by its gradients, yet fell by another amount."""
+        if not step.on_boundary or abs(verdict.actual + step.slope) < -0.1 * step.slope:
+            return False
+        if abs(step.curvature) > -0.1 * step.slope:
+            return False
+        end_slope = self._model.backend.dot(trial.gradient, step.vector, step.factor)
+        return abs(end_slope - step.slope) < -0.05 * step.slope
 
     def bad_start(self, point: Point) -> Ending | None:
         if math.isfinite(point.grad_norm):

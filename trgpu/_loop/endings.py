@@ -18,7 +18,8 @@ NEWTON_STEP_NEGLIGIBLE = Ending(Status.CONVERGED, "The Newton step is negligible
 ROOT = Ending(Status.CONVERGED, "The residual is zero to tolerance.")
 UNBOUNDED = Ending(
     Status.UNBOUNDED,
-    "The objective seems to be unbounded below. Check its sign, or add bounds or a penalty.",
+    "The objective seems to be unbounded below, or to keep falling as x runs off to infinity. "
+    "Check its sign, or add bounds or a penalty.",
 )
 
 

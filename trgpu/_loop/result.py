@@ -1,5 +1,6 @@
 """What a solve returns, and what a callback is shown."""
 
+import pickle
 from collections.abc import Callable
 from enum import IntEnum
 from typing import Any
@@ -88,6 +89,16 @@ class Result(OptimizeResult):
     >>> result.success, result.x.round(6), result.device
     (True, array([5.]), 'cpu')
     """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fields = dict(self)
+        if hasattr(fields.get("jac"), "matvec"):
+            try:
+                pickle.dumps(fields["jac"])
+            except (pickle.PicklingError, AttributeError, TypeError):
+                # An operator made of closures is no reason to lose the rest.
+                fields["jac"] = None
+        return Result, (fields,)
 
     def __repr__(self) -> str:
         if "status" not in self:

@@ -8,13 +8,13 @@ whether the Newton step is negligible: short beside x, and promising no more tha
 import math
 from dataclasses import replace
 
-from .._backends.base import power_of_two
 from .._models.curvature import Curvature
 from .._models.model import Model
 from .._models.state import NumericalTrouble, Point
 from .._steps.exact import Exact
 from .._steps.steihaug import Steihaug
 from .._steps.step import Step
+from .negligible import Resolution
 from .options import Limits
 from .run_state import RunState
 from .subproblems import Subproblems
@@ -81,16 +81,10 @@ class StoppingTest:
             return False
         curvature = self._model.measured_curvature(point)
         step = self._newton_step(point, curvature, state, radius)
-        # A differenced B cannot place x more finely than its own step.
-        jitter = max(self._eps**0.75, min(curvature.accuracy, self._x_tolerance))
-        allowance = self._round_off_in_f(point)
-        if step.on_boundary or step.decrease > allowance:
-            energy = self._energy(point, curvature, jitter)
-            # With a singular B even a gradient that is all round-off leads to the boundary.
-            allowance = energy if step.on_boundary else allowance + energy
-        if not max(step.decrease, 0.0) <= allowance:
-            return False
-        if not self._relative_decrease(point, curvature, self._x_tolerance) <= 4 * allowance:
+        # With a singular B even a gradient of pure round-off leads to the boundary. But such a step
+        # is lost in a large f merely for being short, so f has no say in it.
+        resolution = Resolution(point, curvature, jitter=self._eps**0.75)
+        if not resolution.hides(step, self._x_tolerance, trust_f=not step.on_boundary):
             return False
         return step.on_boundary or self._slope_turns(point, step, radius)
 
@@ -106,9 +100,8 @@ class StoppingTest:
         try:
             for curvature in dict.fromkeys([model.measured_curvature(point), model.hessian(point)]):
                 step = self._newton_step(point, curvature, state, radius)
-                energy = self._energy(point, curvature, math.sqrt(self._eps), floor)
-                promised = self._relative_decrease(point, curvature, self._eps**0.25)
-                if max(step.decrease, promised) <= self._round_off_in_f(point) + energy:
+                resolution = Resolution(point, curvature, math.sqrt(self._eps), floor)
+                if resolution.hides(step, self._eps**0.25):
                     return vanished or self._slope_turns(point, step, radius)
         except NumericalTrouble:
             pass
@@ -144,14 +137,17 @@ class StoppingTest:
         return self.is_default and self.is_root_to_precision(point)
 
     def is_root_to_precision(self, point: Point) -> bool:
-        size = max(point.x_norm, self._origin_floor(point))
-        return self._model.is_root(point, 4 * self._x_tolerance, size)
+        # An unknown whose root is zero has no size, and is measured against the others, up to 1.
+        typical = point.x_norm / math.sqrt(self._model.backend.global_size)
+        least = max(min(typical, 1.0), self._origin_floor(point))
+        return self._model.is_root(point, 4 * self._x_tolerance, least)
 
     # ---- The parts of the default test
 
     def _origin_floor(self, point: Point) -> float:
         """A size for an x that has come to rest at round-off's distance from zero; else 0."""
-        floor = math.sqrt(self._eps) * min(1.0, self._model.memory.scalars["start_norm"])
+        start = min(1.0, self._model.memory.scalars["start_norm"])
+        floor = math.sqrt(self._model.gradient_accuracy) * start
         return floor if point.x_norm < floor else 0.0
 
     def _gradient_is_plausible(self, point: Point, state: RunState) -> bool:
@@ -174,40 +170,6 @@ class StoppingTest:
         problem = self._subproblems.build(point, curvature, replace(state), radius, tolerance)
         method = self._subproblems.method(point, problem, Exact if dense else Steihaug, dense)
         return method.step(problem.radius(radius)).in_users_units(problem)
-
-    def _round_off_in_f(self, point: Point) -> float:
-        return (128 if self._eps < 1e-10 else 8) * self._eps * abs(point.value)
-
-    def _energy(
-        self, point: Point, curvature: Curvature, jitter: float, floor: float = 0.0
-    ) -> float:
-        """How much f rises at a minimum if each variable moves by ``jitter`` times its own size."""
-        backend = self._model.backend
-        moved = backend.noise(backend.empty(), 2, signs=True)
-        size = floor or power_of_two(point.x_norm)
-        if floor:
-            backend.combine(moved, (1 / math.sqrt(backend.global_size), moved))
-        else:
-            backend.multiply(moved, moved, point.x, 1 / size)
-        energy = backend.dot(curvature.times(moved), moved, jitter * size, jitter * size)
-        return 0.5 * abs(energy) if math.isfinite(energy) else 0.0
-
-    def _relative_decrease(self, point: Point, curvature: Curvature, radius: float) -> float:
-        """The Cauchy decrease when each variable is measured against its own size.
-
-        It shows a way down that CG can miss among variables whose units differ greatly.
-        """
-        backend = self._model.backend
-        direction = backend.multiply(backend.empty(), point.x, point.free_gradient)
-        slope = backend.norm(direction)
-        if not 1e-300 < slope < math.inf:
-            return slope
-        size = power_of_two(point.x_norm)
-        backend.combine(direction, (1 / slope, direction))
-        backend.multiply(direction, direction, point.x, -1 / size)
-        bend = backend.dot(curvature.times(direction), direction, size, size)
-        length = slope / bend if bend * radius > slope else radius
-        return length * (slope - 0.5 * length * max(bend, 0.0))
 
     def _slope_turns(self, point: Point, step: Step, radius: float) -> bool:
         """Whether f is rising again a few radii along the step: a witness that does not trust B."""

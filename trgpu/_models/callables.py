@@ -9,12 +9,70 @@ from .._backends.base import Backend, Vector
 _ALWAYS_WATCHED_SIZE = 1024
 
 
-class UserFunction:
-    """A user's callable with its extra arguments.
+class Guard:
+    """Hands the solver's own arrays, uncopied, to a callable that might overwrite them.
 
-    Its array arguments are the solver's own, uncopied. On its first ``watched_calls`` calls they
-    are compared with backups; one that it is seen to overwrite is passed as a copy from then on.
+    On the first ``watched_calls`` calls they are compared with backups. One that is seen to be
+    overwritten is passed as a copy from then on.
     """
+
+    def __init__(self, name: str, backend: Backend, watched_calls: int) -> None:
+        self.name = name
+        self.calls = 0
+        self._backend = backend
+        self._on_host = backend.device == "cpu"
+        small = backend.size <= _ALWAYS_WATCHED_SIZE
+        self._always_watched = small and self._on_host and not backend.distributed
+        self._watches_left = float("inf") if self._always_watched else watched_calls
+        self._overwritten: set[int] = set()
+
+    def call(self, function: Callable[..., Any], *arrays: Any, args: tuple[Any, ...] = ()) -> Any:
+        def invoke() -> Any:
+            self.calls += 1
+            if not self._overwritten:
+                return function(*arrays, *args)
+            given = (self._copy(a) if k in self._overwritten else a for k, a in enumerate(arrays))
+            return function(*given, *args)
+
+        if self._watches_left <= 0:
+            return self._sampled(invoke, arrays) if self._on_host else invoke()
+        self._watches_left -= 1
+        backups = [self._copy(array) for array in arrays]
+        output = invoke()
+        suspects = [k for k, a in enumerate(arrays) if self._is_suspect(a, backups[k], output)]
+        if not suspects:
+            return output
+        for k in suspects:
+            arrays[k][...] = backups[k]
+        self._overwritten.update(suspects)
+        # The first output may be a view of an argument that has just been restored.
+        return invoke()
+
+    def _sampled(self, invoke: Callable[[], Any], arrays: tuple[Any, ...]) -> Any:
+        """Check a few elements of the last argument, which is too late to mend but not to tell."""
+        sample = arrays[-1].reshape(-1)[:: arrays[-1].size // 16 | 1]
+        before = sample.tobytes()
+        output = invoke()
+        if sample.tobytes() != before:
+            raise overwritten_error(self.name, "its array argument")
+        return output
+
+    def _copy(self, array: Any) -> Any:
+        if self._always_watched or array.size != self._backend.size:
+            return array.copy()
+        copy = self._backend.empty().reshape(array.shape)
+        copy[...] = array
+        return copy
+
+    def _is_suspect(self, array: Any, backup: Any, output: Any) -> bool:
+        if self._always_watched:
+            return array.tobytes() != backup.tobytes()
+        # One that returns its argument may be working in place, with no effect as yet.
+        return any(self._backend.gather(float(output is array or (array != backup).any())))
+
+
+class UserFunction(Guard):
+    """A user's callable with its extra arguments."""
 
     def __init__(
         self,
@@ -24,70 +82,17 @@ class UserFunction:
         backend: Backend,
         watched_calls: int = 2,
     ) -> None:
-        self.name = name
-        self.calls = 0
+        super().__init__(name, backend, watched_calls)
         self._function = function
         self._args = args
-        self._backend = backend
-        self._on_host = backend.device == "cpu"
-        small = backend.size <= _ALWAYS_WATCHED_SIZE
-        self._always_watched = small and self._on_host and not backend.distributed
-        self._watches_left = float("inf") if self._always_watched else watched_calls
-        self._overwritten: set[int] = set()
 
     def __call__(self, *arrays: Any) -> Any:
-        if self._watches_left <= 0:
-            return self._invoke_and_sample(arrays) if self._on_host else self._invoke(arrays)
-        self._watches_left -= 1
-        backups = [self._copy(array) for array in arrays]
-        output = self._invoke(arrays)
-        # One that returns its argument may be working in place, with no effect as yet.
-        suspects = [
-            k for k, array in enumerate(arrays) if self._differ(array, backups[k], output is array)
-        ]
-        if not suspects:
-            return output
-        for k in suspects:
-            arrays[k][...] = backups[k]
-        self._overwritten.update(suspects)
-        # The first output may be a view of an argument that has just been restored.
-        return self._invoke(arrays)
-
-    def _invoke_and_sample(self, arrays: tuple[Any, ...]) -> Any:
-        """Check a few elements of the last argument, which is too late to mend but not to tell."""
-        sample = arrays[-1].reshape(-1)[:: self._backend.size // 16 | 1]
-        before = sample.tobytes()
-        output = self._invoke(arrays)
-        if sample.tobytes() != before:
-            raise overwritten_error(self.name, "x" if len(arrays) == 1 else "v")
-        return output
-
-    def _invoke(self, arrays: tuple[Any, ...]) -> Any:
-        if self._overwritten:
-            arrays = tuple(
-                self._copy(array) if k in self._overwritten else array
-                for k, array in enumerate(arrays)
-            )
-        self.calls += 1
-        return self._function(*arrays, *self._args)
-
-    def _copy(self, array: Any) -> Any:
-        if self._always_watched:
-            return array.copy()
-        copy = self._backend.empty().reshape(array.shape)
-        copy[...] = array
-        return copy
-
-    def _differ(self, array: Any, backup: Any, assume: bool) -> bool:
-        if self._always_watched:
-            return array.tobytes() != backup.tobytes()
-        return any(self._backend.gather(float(assume or (array != backup).any())))
+        return self.call(self._function, *arrays, args=self._args)
 
 
-def overwritten_error(culprits: str, argument: str = "x") -> ValueError:
+def overwritten_error(culprits: str, argument: str = "its argument x") -> ValueError:
     return ValueError(
-        f"{culprits} overwrote its argument {argument}, which the solver still needs. "
-        f"Work on {argument}.copy()."
+        f"{culprits} overwrote {argument}, which the solver still needs. Work on a copy."
     )
 
 

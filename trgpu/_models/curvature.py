@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends.base import Backend, Vector
 from .._backends.devices import is_sparse, move, to_host
-from .callables import as_vector
+from .callables import Guard, as_vector
 from .dense import DenseModel
 from .state import NumericalTrouble
 
@@ -167,14 +168,14 @@ def check_shape(operator: Any, name: str, shape: tuple[int, int]) -> None:
         raise ValueError(f"{name} must have shape {shape}, but has shape {given}")
 
 
-def curvature_from(given: Any, name: str, shape: tuple[int, ...], backend: Backend) -> Curvature:
+def curvature_from(given: Any, guard: Guard, shape: tuple[int, ...], backend: Backend) -> Curvature:
     """B from a dense or sparse matrix, an operator with ``matvec``, or a function v ↦ B v."""
-    square = (backend.size, backend.size)
+    name, square = guard.name, (backend.size, backend.size)
     if hasattr(given, "matvec"):
         check_shape(given, name, square)
-        return ProductCurvature(backend, name, given.matvec, (backend.size,))
+        return ProductCurvature(backend, name, partial(guard.call, given.matvec), (backend.size,))
     if callable(given):
-        return ProductCurvature(backend, name, given, shape)
+        return ProductCurvature(backend, name, partial(guard.call, given), shape)
     if backend.distributed and not is_sparse(given):
         raise ValueError(
             f"with comm, {name} must return an operator that does its own communication, or this "

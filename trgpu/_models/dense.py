@@ -77,7 +77,7 @@ class DenseModel:
 
     @cached_property
     def spectrum(self) -> Spectrum:
-        values, vectors = linalg.eigh(self.hessian, check_finite=False, driver="evd")
+        values, vectors = np.linalg.eigh(self.hessian)
         largest = max(-values[0], values[-1])
         if values[0] < 1e-10 * largest and self.factor is not None:
             # The factor's singular values resolve small eigenvalues to twice as many digits.

@@ -71,7 +71,7 @@ class CentralDifferences:
         terms = [abs(float(x[k])) * e.first / e.step for k, e in enumerate(estimates) if e.step]
         magnitude = float(abs(value).max()) + max(terms, default=0.0)
         reach = relative * max(1.0, float(abs(x).max()))
-        if all(estimate.first == 0 for estimate in estimates):
+        if all(e.first == 0 or not e.step for e in estimates):
             reach *= min(1e30, float(np.finfo(x.dtype).max) ** 0.5)
         columns = [self._resolve(x, value, k, e, magnitude, reach) for k, e in enumerate(estimates)]
         self.noise_gain = norm(np.array([1 / column.step for column in columns if column.step]))
@@ -80,6 +80,9 @@ class CentralDifferences:
     def _shorten(self, x: np.ndarray, value: np.ndarray, k: int, step: float) -> _Estimate:
         """A first estimate, with a shorter step if x's size has misjudged the function's scale."""
         estimate = self._estimate(x, value, k, step)
+        if estimate.step < 0.1 * step and estimate.first <= 8 * self._accuracy * abs(value).max():
+            # The box is too narrow for a difference to show anything but noise.
+            return _Estimate(np.zeros_like(value), 0.0, math.inf, math.inf)
         # A variable at zero has no size, and its units may be tiny.
         ceiling = float(abs(value).max()) if x[k] == 0 else math.inf
         for _ in range(10):

@@ -6,14 +6,11 @@ of the diagonal, this is never negative and its noise is in proportion to its si
 
 import math
 
-import numpy as np
-
 from .._backends.base import Backend, Vector, power_of_two
 from .curvature import Curvature
 
 _PROBES = 4
 _SEED = 10
-_SAMPLE_SIZE = 4096
 # mean |Bσ| / rms Bσ is 0.8 for rows of one size. Below this, a few rows dominate.
 _UNEVEN = 0.45
 
@@ -41,7 +38,7 @@ def inverse_row_norms(curvature: Curvature, only_if_uneven: bool) -> Vector | No
         del product
         backend.multiply(work, work, work)
         backend.combine(total, (1.0, total), (1.0 / _PROBES, work))
-        samples.append(_sample(backend, work))
+        samples.append(backend.sample(work))
     # Two independent halves of the probes show how much of the spread is real.
     agreement = _log_correlation(backend, samples[0] + samples[1], samples[2] + samples[3])
     if not agreement >= 0.5:
@@ -50,8 +47,8 @@ def inverse_row_norms(curvature: Curvature, only_if_uneven: bool) -> Vector | No
 
 
 def _weights(backend: Backend, norms: Vector, noise: float) -> Vector | None:
-    sample = _sample(backend, norms)
-    logs = np.log(sample[sample > 0])
+    sample = backend.sample(norms)
+    logs = backend.xp.log(sample[sample > 0])
     count, log_sum = _totals(backend, logs.size, logs.sum())
     largest = max(backend.gather(float(norms.max()) if norms.size else 0.0))
     if not (count and math.isfinite(log_sum + largest)):
@@ -67,16 +64,9 @@ def _weights(backend: Backend, norms: Vector, noise: float) -> Vector | None:
     return backend.contiguous(typical / norms)
 
 
-def _sample(backend: Backend, vector: Vector) -> np.ndarray:
-    """Some elements on the host. An odd stride avoids the commonest layouts' periods."""
-    stride = (backend.global_size // _SAMPLE_SIZE) | 1
-    chosen = vector[-backend.offset % stride :: stride]
-    return backend.to_host(chosen).astype(np.float64)
-
-
-def _log_correlation(backend: Backend, first: np.ndarray, second: np.ndarray) -> float:
-    usable = (first > 0) & (second > 0) & np.isfinite(first + second)
-    a, b = np.log(first[usable]), np.log(second[usable])
+def _log_correlation(backend: Backend, first: Vector, second: Vector) -> float:
+    usable = (first > 0) & (second > 0) & (first + second < math.inf)
+    a, b = backend.xp.log(first[usable]), backend.xp.log(second[usable])
     count, total, squares, cross = _totals(backend, a.size, (a + b).sum(), a @ a + b @ b, a @ b)
     if not count:
         return 0.0

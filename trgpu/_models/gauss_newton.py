@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends.base import Backend, Vector, power_of_two
 from .box import Box
-from .callables import UserFunction, as_real_array
+from .callables import Guard, UserFunction, as_real_array
 from .curvature import Curvature
 from .differences import CentralDifferences
 from .jacobians import DenseJacobian, Jacobian, jacobian_from
@@ -44,6 +44,7 @@ class GaussNewton(Model):
         self._jac = jac
         self._residual_shape: tuple[int, ...] | None = None
         self._products = 0
+        self._guards = (Guard("jac's matvec", backend, 1), Guard("jac's rmatvec", backend, 1))
         if jac is None:
             self.gradient_accuracy = backend.eps ** (2 / 3)
 
@@ -85,8 +86,7 @@ class GaussNewton(Model):
     def _gradient(self, point: Point) -> Vector:
         if "residual" not in point.cache:
             self._value(point)
-        # An operator may overwrite what it is given.
-        return self.curvature(point).backward(point.cache["residual"].copy())
+        return self.curvature(point).backward(point.cache["residual"])
 
     def curvature(self, point: Point) -> Jacobian:
         if "jacobian" not in point.cache:
@@ -94,8 +94,12 @@ class GaussNewton(Model):
             residual = point.cache["residual"]
             given = self._jac(point.shaped) if self._jac else self._differenced_jacobian(point)
             shapes = (self._residual_shape, self.shape)
-            jacobian = jacobian_from(given, self.backend, shapes, residual, 1 / self.value_unit)
-            jacobian.accuracy, jacobian.source = self.gradient_accuracy, self.gradient_source
+            jacobian = jacobian_from(
+                given, self.backend, shapes, residual, 1 / self.value_unit, self._guards
+            )
+            jacobian.source = self.gradient_source
+            if self._jac is None:
+                jacobian.accuracy = self.backend.eps**0.55
             jacobian.on_product = self._count_product
             point.cache["jacobian"] = jacobian
         return point.cache["jacobian"]
@@ -135,22 +139,26 @@ class GaussNewton(Model):
         before, after = self._column_norms(old), self._column_norms(new)
         if before is None or after is None or self.box is not None or new.value == 0:
             return False
-        return bool((after < self.backend.eps**0.5 * before).any())
+        # Columns may fairly shrink as much as the residual has.
+        fall = self.residual_norm(new) / self.residual_norm(old)
+        return bool((after < self.backend.eps**0.5 * fall * before).any())
 
     def residual_norm(self, point: Point) -> float:
         return point.cache["residual_norm"]
 
-    def is_root(self, point: Point, tolerance: float, size: float) -> bool:
-        """Whether each residual is within what moving x by ``tolerance * size`` can change.
+    def is_root(self, point: Point, tolerance: float, least_size: float) -> bool:
+        """Whether each residual is within what a relative change of ``tolerance`` in x can make.
 
-        Each equation is held to its own row of J, whose norm a few random products estimate.
+        Each equation is held to its own row of J, which a few random products size up.
         """
         backend, jacobian = self.backend, self.curvature(point)
+        sizes = backend.contiguous(backend.xp.maximum(abs(point.x), least_size))
         reach = backend.xp.zeros_like(point.cache["residual"])
-        for seed in range(_ROOT_PROBES):
-            reach += abs(jacobian.forward(backend.noise(backend.empty(), seed)))
         with np.errstate(all="ignore"):
-            explained = abs(point.cache["residual"]) <= reach * (tolerance * size)
+            for seed in range(_ROOT_PROBES):
+                change = backend.noise(backend.empty(), seed)
+                reach += abs(jacobian.forward(backend.multiply(change, change, sizes, tolerance)))
+        explained = abs(point.cache["residual"]) <= reach
         return all(backend.gather(float(explained.all())))
 
     def report(self, point: Point, export: Export) -> dict[str, Callable[[], Any]]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.base import Backend, Vector
 from .._backends.devices import is_sparse, move, to_host
-from .callables import as_vector
+from .callables import Guard, as_vector
 from .curvature import Curvature, Frame, as_matrix, check_shape, for_products, host_product
 from .dense import DenseModel, FactoredModel, svd
 from .state import NumericalTrouble
@@ -124,12 +124,14 @@ class SparseJacobian(Jacobian):
 
 
 class OperatorJacobian(Jacobian):
+    guards: tuple[Guard, Guard]
+
     def forward(self, v: Vector) -> Vector:
-        output = self.given.matvec(v)
+        output = self.guards[0].call(self.given.matvec, v)
         return self._scaled(as_vector(output, "jac's matvec", self._residual.shape, self.backend))
 
     def backward(self, u: Vector) -> Vector:
-        output = self.given.rmatvec(u)
+        output = self.guards[1].call(self.given.rmatvec, u)
         return self._scaled(as_vector(output, "jac's rmatvec", (self.backend.size,), self.backend))
 
 
@@ -139,6 +141,7 @@ def jacobian_from(
     shapes: tuple[tuple[int, ...], tuple[int, ...]],
     residual: Vector,
     factor: float,
+    guards: tuple[Guard, Guard],
 ) -> Jacobian:
     """Wrap what ``jac`` returned. ``shapes`` are those of the residual and of x."""
     shape = (residual.size, backend.size)
@@ -146,7 +149,9 @@ def jacobian_from(
         if not hasattr(given, "rmatvec"):
             raise TypeError("jac returned an operator with matvec but no rmatvec; it needs both")
         check_shape(given, "jac's result", shape)
-        return OperatorJacobian(backend, given, residual, factor)
+        operator = OperatorJacobian(backend, given, residual, factor)
+        operator.guards = guards
+        return operator
     if backend.distributed:
         raise ValueError(
             "with comm, jac must return an operator whose matvec and rmatvec do their own "

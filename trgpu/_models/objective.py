@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends.base import Backend, Vector
 from .box import Box
-from .callables import UserFunction, as_number, as_vector
+from .callables import Guard, UserFunction, as_number, as_vector
 from .curvature import Curvature, MatrixCurvature, ProductCurvature, curvature_from
 from .differences import CentralDifferences
 from .model import Export, Model, calls_of
@@ -43,6 +43,7 @@ class Objective(Model):
         self._quasi_newton: QuasiNewton | None = None
         if isinstance(hess, str):
             self._quasi_newton = QUASI_NEWTON[hess](backend, self.memory)
+        self._operator_guard = Guard("hess", backend, watched_calls=1)
         self._hessian_every = hessian_every
         self._held: tuple[np.ndarray, Curvature] | None = None
         if self._grad is None:
@@ -103,7 +104,7 @@ class Objective(Model):
             curvature: Curvature
             if self._hess is not None:
                 given = self._hess(point.shaped)
-                curvature = curvature_from(given, "hess", self.shape, self.backend)
+                curvature = curvature_from(given, self._operator_guard, self.shape, self.backend)
             elif self._hvp is not None:
                 product = partial(self._hvp, point.shaped)
                 curvature = ProductCurvature(self.backend, "hvp", product, self.shape)

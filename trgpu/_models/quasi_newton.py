@@ -92,8 +92,16 @@ class QuasiNewton(ABC):
 
 
 class DenseQuasiNewton(QuasiNewton):
+    """The matrix has its own ``key`` in memory, as BFGS could not go on from an indefinite one."""
+
+    def __init__(
+        self, correction: Correction, backend: Backend, memory: Memory, *, key: str
+    ) -> None:
+        super().__init__(correction, backend, memory)
+        self._key = key
+
     def _curvature(self, unit: float, scale: Vector | None) -> Curvature:
-        matrix = self._memory.matrices.get("secant_matrix")
+        matrix = self._memory.matrices.get(self._key)
         if matrix is None:
             matrix = np.eye(self._backend.size)
         with np.errstate(over="ignore"):
@@ -104,13 +112,13 @@ class DenseQuasiNewton(QuasiNewton):
 
     def _add_pair(self, s: Vector, y: Vector) -> None:
         s, y = (self._backend.to_host(v).astype(np.float64) for v in (s, y))
-        matrix = self._memory.matrices.get("secant_matrix")
+        matrix = self._memory.matrices.get(self._key)
         if matrix is None:
             matrix = np.eye(s.size) * (s @ y if s @ y > 0 else 1.0)
         correction = self._correction(s, y, matrix @ s, np.dot)
         if correction is not None and np.isfinite(correction).all():
             matrix = matrix + correction
-        self._memory.matrices["secant_matrix"] = matrix
+        self._memory.matrices[self._key] = matrix
 
 
 class CompactCurvature(Curvature):
@@ -209,8 +217,8 @@ def _inverse_middle(gram: np.ndarray, theta: float) -> np.ndarray:
 
 
 QUASI_NEWTON: dict[str, Callable[[Backend, Memory], QuasiNewton]] = {
-    "bfgs": partial(DenseQuasiNewton, bfgs_correction),
-    "sr1": partial(DenseQuasiNewton, sr1_correction),
+    "bfgs": partial(DenseQuasiNewton, bfgs_correction, key="secant_bfgs"),
+    "sr1": partial(DenseQuasiNewton, sr1_correction, key="secant_sr1"),
     # θI overestimates most curvatures, so Powell's usual threshold would damp sound pairs.
     "l-bfgs": partial(LimitedMemory, partial(bfgs_correction, damp_below=1e-10), definite=True),
     "l-sr1": partial(LimitedMemory, sr1_correction, definite=False),

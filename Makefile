@@ -1,0 +1,34 @@
+# Each target sets up what it needs in $(VENV). PYTHON must be 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := pyproject.toml setup.py $(wildcard kernels/*)
+
+.PHONY: demo test lint bench clean
+
+demo: $(VENV)/installed-examples
+	$(BIN)/python examples/denoise.py
+
+test: $(VENV)/installed-test
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
+
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/installed-bench
+	-$(BIN)/python -m pytest bench $(PYTEST_ARGS) || touch $(VENV)/bench-failed
+	$(BIN)/python -m bench.report bench/results
+	@! rm $(VENV)/bench-failed 2>/dev/null
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info trgpu/_backends/*.so
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# The install is editable, and compiles the kernels in place.
+$(VENV)/installed-%: $(SOURCES) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,6 @@
+"""``python -m trgpu``: checks this installation on every device."""
+
+from ._api.self_check import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())
