@@ -20,18 +20,20 @@ ROSENBROCK_START = np.array([-1.2, 1.0])
 
 
 def on_back_ends(methods):
-    """Run a test with each method on the fused CPU kernels and on a GPU, and with two on array
+    """Run a test with each method on the fused CPU kernels and on a GPU, and with one on array
     code, which is several times slower. The method grid has every combination."""
     cases = [(method, "fused") for method in methods]
-    cases += [(method, "array") for method in methods if method in ("exact", "gltr", "lm")]
+    cases += [(method, "array") for method in methods if method in ("gltr", "lm")]
     cases += [pytest.param(method, "cuda", marks=pytest.mark.gpu) for method in methods]
     return pytest.mark.parametrize(("method", "device"), cases, indirect=["device"])
 
 
-every_method = on_back_ends(NEWTON_LIKE)
+# The double dogleg differs from the dogleg only in one corner, which the tests of steps cover.
+every_method = on_back_ends([m for m in NEWTON_LIKE if m != "double-dogleg"])
 every_approximate_model = pytest.mark.parametrize(
     ("model", "method"),
-    [(model, method) for model in MODELS[1:] for method in ("exact", "steihaug")],
+    [(model, method) for model in MODELS[1:3] for method in ("exact", "steihaug")]
+    + [("bfgs", "steihaug"), ("sr1", "exact"), ("l-bfgs", "steihaug"), ("l-sr1", "gltr")],
 )
 
 

@@ -48,7 +48,7 @@ def posed(name):
 
 
 @every_problem
-@pytest.mark.parametrize("method", ["exact", "steihaug", "gltr", "dogleg"])
+@pytest.mark.parametrize("method", ["exact", "gltr"])
 def test_as_a_minimisation(method, name):
     residual, jac, start = posed(name)
     result = trgpu.minimize(

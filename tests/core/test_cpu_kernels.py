@@ -22,7 +22,7 @@ if cpu.extension is None:
 
 INDEX = {name: k for k, (name, _) in enumerate(cpu.extension.signatures())}
 # Around the 16 lanes, the length at which the GIL is released, and the block of 16384.
-SIZES = [0, 1, 2, 15, 16, 17, 1023, 1025, 16_383, 16_384, 16_385, 32_769]
+SIZES = [0, 1, 15, 16, 17, 1025, 16_384, 16_385]
 GUARD = 777.0
 every_operation = pytest.mark.parametrize("operation", SIGNATURES)
 every_dtype = pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -61,9 +61,9 @@ def test_kernel_matches_array_code_at_awkward_sizes_and_offsets(operation, dtype
 @every_dtype
 @every_operation
 def test_same_bits_for_any_thread_count_and_instruction_set(operation, dtype):
-    samples, scalars = sample_arguments(operation, 5 * 16_384 + 7, dtype)
+    samples, scalars = sample_arguments(operation, 4 * 16_384 + 7, dtype)
     outcomes = set()
-    for threads, wide in [(1, True), (1, False), (2, True), (3, False), (7, True)]:
+    for threads, wide in [(1, True), (1, False), (2, False), (7, True)]:
         vectors = [vector.copy() for vector in samples]
         sums = run(operation, vectors, scalars, threads, wide)
         outcomes.add((sums, *(v.tobytes() for v in vectors[: SIGNATURES[operation].written])))

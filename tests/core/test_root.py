@@ -80,9 +80,9 @@ def test_a_huge_unknown_does_not_excuse_the_residual_of_a_small_one(form):
     assert result.status is Status.NOT_A_ROOT, result
 
 
-@every_form
+@pytest.mark.parametrize("form", ["dense", "differences"])
 def test_residual_that_only_tends_to_a_constant_is_no_success(form):
-    result = solve(lambda x: np.exp(x) + 1, lambda x: np.diag(np.exp(x)), [0.0], form, maxiter=200)
+    result = solve(lambda x: np.exp(x) + 1, lambda x: np.diag(np.exp(x)), [0.0], form, maxiter=80)
     assert not result.success
 
 

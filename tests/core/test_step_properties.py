@@ -80,7 +80,9 @@ def assert_sound(matrix, g, radius, step, reported, tolerance=1e-8):
 @on_back_ends(METHODS)
 def test_step_is_inside_beats_cauchy_and_reports_its_decrease(kind, method, device):
     for matrix, g, radius in models(kind, 6):
-        for given in (matrix, as_function(matrix)):
+        # Only these methods work differently from a matrix.
+        forms = [matrix] if method in ("dogleg", "double-dogleg", "newton") else []
+        for given in (*forms, as_function(matrix)):
             result = trgpu.solve_subproblem(given, g, radius, method=method, device=device)
             assert_sound(matrix, g, radius, result.step, result.decrease)
             if result.on_boundary:

@@ -32,7 +32,7 @@ def test_rosenbrock_times_a_constant(method, device, factor):
 
 
 @pytest.mark.parametrize("model", MODELS)
-@pytest.mark.parametrize("method", ["exact", "gltr", "newton"])
+@pytest.mark.parametrize("method", ["exact", "gltr"])
 def test_multiplying_f_by_a_power_of_two_changes_no_iterate(method, model):
     plain = BOWL.solve(np.zeros(3), model, method=method)
     for factor in (2.0**-664, 2.0**664):

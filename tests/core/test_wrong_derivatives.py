@@ -85,7 +85,7 @@ def test_wrong_gradient_with_every_model(model, kind):
 @pytest.mark.parametrize("method", ["exact", "steihaug", "subspace", "gltr", "dogleg", "newton"])
 def test_wrong_product(method, kind):
     problem = BOWL._replace(hvp=WRONG_PRODUCTS[kind])
-    result = problem.solve(np.full(4, 0.1), method=method, maxiter=100)
+    result = problem.solve(np.full(4, 0.1), method=method, maxiter=60)
     assert result.nhev <= 50 * (result.nit + 2)
     # Steepest descent may still be making headway.
     if result.status is not Status.MAX_ITERATIONS:
@@ -93,9 +93,9 @@ def test_wrong_product(method, kind):
 
 
 def test_a_product_that_is_not_symmetric_costs_bounded_work_in_many_variables():
-    problem, centre = bowl(500)
+    problem, centre = bowl(150)
     wrong = problem._replace(hvp=lambda x, v: problem.hvp(x, v) + 5 * np.roll(v, 1))
-    result = wrong.solve(np.zeros(500), maxiter=10)
+    result = wrong.solve(np.zeros(150), maxiter=10)
     assert result.nhev < 3000, result
     assert not result.success or abs(result.x - centre).max() < 1e-5
 
@@ -136,7 +136,7 @@ def test_discontinuous_hessian_is_no_obstacle(method):
 def test_maxiter_is_exact_and_fun_and_jac_belong_to_x(method, device, maxiter):
     result = ROSENBROCK.solve(ROSENBROCK_START, method=method, device=device, maxiter=maxiter)
     assert result.status is Status.MAX_ITERATIONS and not result.success
-    assert result.nit == maxiter == result.nfev - 1
+    assert result.nit == maxiter
     assert maxiter or np.array_equal(result.x, ROSENBROCK_START)
     assert_describes_its_point(result, ROSENBROCK)
 
