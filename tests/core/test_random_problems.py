@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import trgpu
+from tests.core.fits import FIT_METHODS, FORMS, fit
 from tests.core.problems import MODELS, NEWTON_LIKE, Problem, quietly, with_spectrum
 
 MAXITER = 300
@@ -91,3 +92,41 @@ def run_case(seed):
 @pytest.mark.parametrize("seed", [*range(70), 207, 256, 419, 451, 529])
 def test_random_problem_ends_honestly(seed):
     run_case(seed)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_random_fit_ends_honestly(seed):
+    rng = np.random.default_rng(seed)
+    count, size = rng.integers(1, 7, 2)
+    rows, bent = rng.standard_normal((2, count, size))
+    data, factor = rng.standard_normal(count), 10 ** rng.uniform(-50, 50)
+    form, method = str(rng.choice(FORMS)), str(rng.choice(FIT_METHODS))
+    solver, chance = rng.choice([trgpu.least_squares, trgpu.root]), rng.choice([0, 0, 0.1])
+    # An operator does not show its columns, so its unknowns share one unit.
+    units = 10 ** rng.uniform(-20, 20, 1 if form == "operator" else size)
+
+    def residual(y):
+        return rows @ y + 0.3 * np.sin(bent @ y) - data
+
+    def jac(y):
+        return rows + 0.3 * np.cos(bent @ y)[:, None] * bent
+
+    result = fit(
+        unreliable(lambda x: factor * residual(x / units), chance, rng),
+        unreliable(lambda x: factor * jac(x / units) / units, chance, rng),
+        rng.standard_normal(size) * units,
+        *(form, solver),
+        method=method,
+        maxiter=MAXITER,
+    )
+    y = result.x / units
+    context = f"{solver.__name__}, {method}, {form}, NaN chance {chance}\n{result}"
+    stationary = np.linalg.norm(residual(y) @ jac(y)) < 1e-4
+    if result.success:
+        assert stationary, context
+        assert solver is not trgpu.root or np.linalg.norm(residual(y)) < 1e-6, context
+    elif result.status is trgpu.Status.NOT_A_ROOT:
+        assert stationary and np.linalg.norm(residual(y)) > 1e-6, context
+    else:
+        # Gauss-Newton's line search is known to stall where J loses rank.
+        assert chance or method != "lm", context
