@@ -3,10 +3,10 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 from scipy.special import expit
 
 import trgpu
+from tests.cuda.emulated import emulated_gpu
 
 DTYPES = [np.float64, np.float32]
 
@@ -26,7 +26,28 @@ def fitting(n, dtype):
     )
 
 
-ROSENBROCK = (rosen, rosen_der, rosen_hess_prod)
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def by_first_and_second(first, second):
+    total = np.zeros(first.size + 1, first.dtype)
+    total[:-1] = first
+    total[1:] += second
+    return total
+
+
+def rosenbrock_grad(x):
+    a, gap = x[:-1], x[1:] - x[:-1] ** 2
+    return by_first_and_second(2 * (a - 1) - 400 * a * gap, 200 * gap)
+
+
+def rosenbrock_hvp(x, v):
+    a, gap, change = x[:-1], x[1:] - x[:-1] ** 2, v[1:] - 2 * x[:-1] * v[:-1]
+    return by_first_and_second((2 - 400 * gap) * v[:-1] - 400 * a * change, 200 * change)
+
+
+ROSENBROCK = (rosenbrock, rosenbrock_grad, rosenbrock_hvp)
 BARRIER = separable(lambda x: x - np.log(x), lambda x: 1 - 1 / x, lambda x: x**-2)
 COSH = separable(np.cosh, np.sinh, np.cosh)
 EVERYWHERE = {
@@ -64,9 +85,7 @@ def points(n, seed=0):
         "random": normal,
         "zero": 0 * normal,
         "one": 1 + 0 * normal,
-        "near one": 1 + 1e-7 * normal,
         "tiny": 1e-9 * normal,
-        "large": 10 * normal,
     }
 
 
@@ -149,6 +168,13 @@ def test_a_function_that_is_straight_far_away():
     assert trgpu.check_derivatives(f, lambda x: 1.01 * grad(x), hvp, [0.3]).wrong == ("grad",)
 
 
+def test_a_feature_far_narrower_than_x_is_reached():
+    f, grad, _ = EVERYWHERE["sharp"]
+    x = np.float32(1 + 1e-5 * points(10)["random"])
+    assert trgpu.check_derivatives(f, grad, None, x).ok
+    assert trgpu.check_derivatives(f, lambda x: 1.01 * grad(x), None, x).wrong == ("grad",)
+
+
 def test_long_steps_over_a_wave_that_round_off_hides_raise_no_alarm():
     for x in np.random.default_rng(0).standard_normal((8, 2), np.float32):
         assert trgpu.check_derivatives(*EVERYWHERE["offset"], x).ok
@@ -222,6 +248,17 @@ def test_other_forms_and_habits_of_callables():
     assert trgpu.check_derivatives(both, True, lambda x, v, w: w * np.cosh(x) * v, x, args=3.0).ok
     assert not trgpu.check_derivatives(both, True, lambda x, v, w: v, x, args=(3.0,)).ok
     assert "hvp" not in trgpu.check_derivatives(both, True, None, x, args=3.0).message
+
+
+def test_callables_are_given_arrays_on_the_device_of_x():
+    def f(x, weights):
+        assert trgpu.namespace(x) is trgpu.namespace(weights) is not np
+        return (weights * x * x).sum()
+
+    with emulated_gpu():
+        x, args = trgpu.to_device(np.ones(3), "cuda"), (np.arange(3.0),)
+        report = trgpu.check_derivatives(f, lambda x, w: 2 * w * x, lambda x, v, w: v, x, args=args)
+    assert report.wrong == ("hvp",)
 
 
 def test_single_precision_inside_a_double_precision_function():

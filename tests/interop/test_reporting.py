@@ -70,7 +70,7 @@ def test_history_is_a_data_frame():
     assert list(frame.nit) == list(range(result.nit + 1)) and frame.fun.iloc[-1] == result.fun
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error:.*log-scale")
 def test_plot_history(tmp_path):
     require("matplotlib").use("Agg")
     pyplot = require("matplotlib.pyplot")

@@ -10,6 +10,7 @@ from scipy.optimize import BFGS, SR1, Bounds, rosen, rosen_der, rosen_hess, rose
 from scipy.sparse.linalg import aslinearoperator
 
 import trgpu
+from tests.cuda.emulated import emulated_gpu
 
 START = [-1.2, 1.0, 0.8, 1.1]
 
@@ -169,6 +170,20 @@ def test_eta_is_the_threshold_of_acceptance():
     for eta, reached in [(0.05, -0.8), (0.15, 1.0)]:
         options = {"eta": eta, "initial_trust_radius": 1.8, "maxiter": 1}
         assert run(**given, options=options).x == pytest.approx([reached])
+
+
+def test_a_device_option_still_gives_numpy_results():
+    given = {
+        "fun": lambda x, c: ((x - c) ** 2).sum(),
+        "jac": lambda x, c: 2 * (x - c),
+        "hess": lambda x, c: 2 * trgpu.namespace(x).eye(4),
+        "args": np.arange(4.0),
+    }
+    with emulated_gpu():
+        result = run(**given, hessp=None, options={"device": "cuda", "return_all": True})
+    assert result.device == "cuda:0"
+    np.testing.assert_allclose([result.x, result.allvecs[-1]], [np.arange(4.0)] * 2, atol=1e-9)
+    np.testing.assert_array_equal(result.hess, 2 * np.eye(4))
 
 
 def test_disp(capsys):

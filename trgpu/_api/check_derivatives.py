@@ -137,7 +137,7 @@ class _Claims:
         return self._backend.to_host(vector).astype(np.float64)
 
     def _note_precision(self, output: Any) -> None:
-        if str(getattr(output, "dtype", "")).endswith("float32"):
+        if getattr(unwrap(output)[0], "dtype", None) == np.float32:
             self.eps = float(np.finfo(np.float32).eps)
 
 

@@ -109,6 +109,10 @@ class Comparison:
         if faults:
             rung = min(faults, key=lambda fault: fault.uncertainty / fault.rung.discrepancy).rung
             return Verdict(rung.discrepancy / max(rung.size, least_size), True, True, rung.worst)
+        return self.agreement()
+
+    def agreement(self, least_size: float = 0.0) -> Verdict:
+        """The closest that quotient and claim come, beside their own size or ``least_size``."""
         errors = [
             (rung.discrepancy + uncertainty) / max(rung.size, least_size)
             for rung, uncertainty in zip(self._rungs, self._uncertainties(), strict=True)
@@ -206,7 +210,7 @@ def examine_line(
     by_grad = products.verdict(tolerance, 0.0)
     if not by_grad.is_resolved and not h.any():
         # A Hessian of zero has no size of its own, so its error is set beside the gradient.
-        by_grad = products.verdict(tolerance, _largest(g))
+        by_grad = products.agreement(_largest(g))
     g_size, h_size = dnrm2(g), dnrm2(h)
     flat = slope.shows_flattening(tolerance, g_size) or curvature.shows_flattening(
         tolerance, h_size

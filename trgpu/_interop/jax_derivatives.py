@@ -77,7 +77,8 @@ class _Program:
 
             def gradient_and_value(x: Any) -> Any:
                 value, gradient = jax.value_and_grad(lambda x: _scalar(jax, fn(x, *args), x))(x)
-                return gradient, value
+                # Older JAX leaks a tracer from the linearisation of a constant gradient.
+                return gradient + 0 * x, value
 
             return jax.linearize(gradient_and_value, x, has_aux=True)
 
