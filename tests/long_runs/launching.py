@@ -11,7 +11,7 @@ import pytest
 from tests.support import unavailable
 
 ROOT = Path(__file__).parents[2]
-_SECONDS = 240
+_SECONDS = 180
 
 
 def python(*arguments, ranks=None):
@@ -20,6 +20,7 @@ def python(*arguments, ranks=None):
     if ranks is not None:
         command = [_mpiexec(), "-n", str(ranks), *command]
     environment = os.environ | {
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")])),
         "OPENBLAS_NUM_THREADS": "1",
         # With more ranks than free cores, one that waits must give way: in MPICH, then Open MPI.
         "MPIR_CVAR_ENABLE_HEAVY_YIELD": "1",

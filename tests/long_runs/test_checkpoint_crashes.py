@@ -3,6 +3,7 @@
 import json
 import os
 import sys
+import traceback
 import warnings
 from functools import partial
 
@@ -28,17 +29,19 @@ def test_twenty_kills_end_at_the_unbroken_runs_x(path):
     assert os.listdir(path.parent) == [path.name]
 
 
+def is_finalising(frame):
+    return any(caller.f_code.co_name == "__del__" for caller, _ in traceback.walk_stack(frame))
+
+
 def interrupted(line, action):
     """Run ``action`` with Ctrl-C before the given line, of any code. Returns the lines it ran."""
     lines = 0
 
     def trace(frame, event, argument):
         nonlocal lines
-        # Python discards an exception from a finaliser.
-        if frame.f_code.co_name == "__del__":
-            return None
         lines += event == "line"
-        if lines == line:
+        # Python discards an exception from a finaliser, so wait for a line outside any.
+        if event == "line" and 0 < line <= lines and not is_finalising(frame):
             raise KeyboardInterrupt
         return trace
 

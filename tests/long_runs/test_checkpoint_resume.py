@@ -182,7 +182,7 @@ def test_the_method_and_the_model_may_change_between_runs(path, names):
         SOLVES[first](checkpoint=path, maxiter=5)
         result = SOLVES[second](checkpoint=path, resume=True, maxiter=300, gtol=1e-6)
         assert result.success
-        np.testing.assert_allclose(result.x, CHAIN.minimize().x, atol=1e-5)
+        assert np.linalg.norm(CHAIN.grad(result.x)) <= 1e-6
 
 
 def test_a_smaller_max_radius_holds_from_the_first_resumed_step(path):
@@ -211,8 +211,9 @@ def test_the_version_1_fixture_resumes(path):
     with np.load(path) as file:
         assert file["trgpu_checkpoint"] == 1
         history = file["history"]
-    result = make_version_1.solve(checkpoint=path, resume=True)
+    seen = []
+    result = make_version_1.solve(checkpoint=path, resume=True, callback=seen.append)
     assert result.success
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
     np.testing.assert_array_equal(result.history["fun"][: len(history)], history["fun"])
-    assert result.history["nfev"][len(history)] == history["nfev"][-1] + 2
+    assert seen[0].nit == len(history) > 1
