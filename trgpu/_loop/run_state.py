@@ -39,6 +39,7 @@ class RunState:
     first_move: float = 0.0
     first_fall: float = 0.0
     last_step: float = 0.0
+    path_length: float = 0.0
     first_grad_norm: float = math.nan
     # What ``rtol`` is relative to: the first gradient norm, or for a root the first residual norm.
     first_error: float = math.nan

@@ -2,15 +2,22 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from .._models.curvature import Curvature
 from .._models.model import Model
 from .._models.quadratic import Quadratic
+from .._models.recycling import is_definite
 from .._models.state import NumericalTrouble, Point
 from .._steps.negative_curvature import find_escape
-from .._steps.step import StepMethod
+from .._steps.step import Step, StepMethod
 from .run_state import RunState
 from .stopping import SMALL
 from .subproblems import Subproblems
+
+_SHORT = 0.01
 
 
 class SaddleSearch:
@@ -20,6 +27,22 @@ class SaddleSearch:
         self._model, self._subproblems = model, subproblems
         self._second_order, self._dense = second_order, dense
 
+    def watch(self, point: Point, curvature: Curvature) -> None:
+        """Have a small problem's products kept, since they may spare most of the search."""
+        model, backend = self._model, self._model.backend
+        on_host = backend.device == "cpu" and not backend.distributed
+        if on_host and self._is_small() and curvature is model.hessian(point):
+            curvature.record = []
+
+    def note_step(self, curvature: Curvature, step: Step, state: RunState) -> None:
+        """Products stay valid over a step that is a tiny part of the way come."""
+        matrices = self._model.memory.matrices
+        state.path_length += step.length
+        earlier: Any = matrices.pop("recent_products", [])
+        if curvature.record and step.length <= _SHORT * state.path_length:
+            recent = [*curvature.record, *earlier]
+            matrices["recent_products"] = np.array(recent[: len(curvature.record) * 2])
+
     def escape(self, point: Point, state: RunState) -> tuple[Quadratic, StepMethod] | None:
         """A step method that leaves ``point``, with ``state.radius`` set to suit it; or None."""
         if not self._is_wanted(point, state):
@@ -28,8 +51,11 @@ class SaddleSearch:
         hessian = model.hessian(point)
         dense = self._dense or (hessian.is_dense and model.backend.size <= 10 * SMALL)
         try:
+            known = model.memory.matrices.get("recent_products")
             if dense:
                 hessian.matrix()
+            elif known is not None and is_definite(hessian, known):
+                return None
             radius = state.first_radius
             problem = subproblems.build(point, hessian, state, radius, 0.5, gradient_counts=False)
             problem = replace(problem, operator=None, first_product=None)
@@ -58,5 +84,10 @@ class SaddleSearch:
             return False
         if not state.accepted:
             state.began_stationary = True
-        small = model.backend.global_size <= SMALL and model.lowest_value == -math.inf
-        return bool(self._second_order or state.began_stationary or small or model.seeks_root)
+        return bool(
+            self._second_order or state.began_stationary or model.seeks_root or self._is_small()
+        )
+
+    def _is_small(self) -> bool:
+        """Whether the search is made by default. A sum of squares has no Hessian to hand."""
+        return self._model.backend.global_size <= SMALL and self._model.lowest_value == -math.inf

@@ -92,6 +92,8 @@ class Solver:
         curvature = self._model.curvature(point)
         if method.dense:
             curvature.matrix()
+        else:
+            self._saddles.watch(point, curvature)
         tolerance = forcing.tolerance(state, self._test.fall_needed(point, state))
         problem = self._subproblems.build(point, curvature, state, state.radius, tolerance)
         if method.adaptive and problem.is_plain:
@@ -125,6 +127,7 @@ class Solver:
                     went_well = failures == 1 and verdict.ratio > self._region.shrink_below
                     products, tolerance = problem.curvature.products, problem.effort.tolerance
                     self._preconditioner.review(products, tolerance, went_well)
+                self._saddles.note_step(problem.curvature, step, state)
                 return self._accept(trial, step, verdict)
             del trial
             self._diagnosis.note_failure(verdict, state)

@@ -44,6 +44,8 @@ class Curvature(ABC):
         self.source = source
         self.accuracy = backend.eps
         self.products = 0
+        # Set to a list, on the host, to keep each (v, Bv).
+        self.record: list[np.ndarray] | None = None
         # Factorisations, for as long as this B is in use.
         self.cache: dict[str, Any] = {}
         self._matrix: np.ndarray | None = None
@@ -55,7 +57,10 @@ class Curvature(ABC):
         """B v, in memory that may be the user's: read it before the next call, and never write."""
         if self._matrix is None:
             self.products += 1
-            return self._times(v)
+            product = self._times(v)
+            if self.record is not None and len(self.record) < 2 * self.backend.size:
+                self.record.append(np.array([v, product], dtype=np.float64))
+            return product
         return host_product(self.backend, self._matrix, v)
 
     def diagonal(self) -> Vector:

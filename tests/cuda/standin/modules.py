@@ -28,8 +28,8 @@ _ELEMENTWISE = (
 # These take device arrays first: unlike NumPy's, CuPy's refuse a list in place of one.
 _OF_ARRAYS = (
     "all allclose any argmax argmin array_equal ascontiguousarray broadcast_to clip copy copyto "
-    "count_nonzero cumsum diag diff dot full_like max mean min ones_like outer pad prod roll sum "
-    "vdot zeros_like"
+    "count_nonzero cumsum diag diff dot full_like max mean min ones_like outer pad prod roll sort "
+    "sum vdot zeros_like"
 )
 _OF_SEQUENCES = "column_stack concatenate hstack stack vstack"
 _CREATORS = "arange eye full linspace ones zeros"
