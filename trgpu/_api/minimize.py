@@ -12,7 +12,7 @@ from .._models.callables import UserFunction
 from .._models.differences import DIFFERENCE_LIMIT
 from .._models.objective import Objective
 from .._models.quasi_newton import DENSE_QUASI_NEWTON, QUASI_NEWTON
-from .._steps.methods import MATRIX_FREE_AUTO, METHODS, Method
+from .._steps.methods import DENSE_AUTO, MATRIX_FREE_AUTO, METHODS, Method
 from . import arguments
 from .assembly import Keywords, Setting, solve
 
@@ -156,7 +156,10 @@ def minimize(
             return named
         small = SMALL if hvp is not None or hess is not None else _SMALL_BY_DIFFERENCES
         dense = backend.size <= small and precond is None and not backend.distributed
-        return METHODS["exact"] if dense else MATRIX_FREE_AUTO
+        if not dense:
+            return MATRIX_FREE_AUTO
+        # A quasi-Newton B is too rough to say where a valley's floor lies.
+        return METHODS["exact"] if isinstance(hess, str) else DENSE_AUTO
 
     def build_model(setting: Setting) -> Objective:
         return Objective(

@@ -11,10 +11,6 @@ from .options import TrustRegion
 
 # A sum of many terms is wrong by about this many units in the last place.
 ROUND_OFF_ULPS = 16
-# An interior step that beats its prediction by this factor is tried at greater lengths.
-_UNDERSHOT = 1.1
-_EXTENSION = 1.5
-_MOST_EXTENSIONS = 6
 
 
 class Outcome(Enum):
@@ -38,33 +34,6 @@ class Acceptance:
         self._model, self._region, self._line_search = model, region, line_search
 
     def judge(
-        self, point: Point, trial: Point, step: Step, radius: float, attempt: int, escaping: bool
-    ) -> tuple[Point, Step, Verdict]:
-        """The verdict, with the trial and step that it is about, which may have been extended."""
-        taken = step
-        noise = ROUND_OFF_ULPS * self._model.backend.eps * abs(point.value)
-        undershot = _UNDERSHOT * step.decrease + noise < point.value - trial.value < math.inf
-        if undershot and not step.on_boundary and self._region.rule == "interpolate":
-            trial, taken = self._extend(point, trial, step, radius)
-        return trial, taken, self._verdict(point, trial, step, attempt, escaping)
-
-    def _extend(self, point: Point, trial: Point, step: Step, radius: float) -> tuple[Point, Step]:
-        """Go on along a Newton step while f falls, which costs values of f and no products.
-
-        Where curvature fades along the way, as for x⁴ or eˣ, Newton's steps are far too short.
-        """
-        for _ in range(_MOST_EXTENSIONS):
-            longer = step.scaled(_EXTENSION)._replace(on_boundary=False)
-            if longer.length > radius:
-                break
-            further = self._model.advance(point, longer.vector, longer.factor)
-            if further is None or not -math.inf < further.value < trial.value:
-                # A gradient always follows the value at its own point, as callables may expect.
-                return self._model.evaluate(trial.x, trial.fingerprint), step
-            trial, step = further, longer
-        return trial, step
-
-    def _verdict(
         self, point: Point, trial: Point, step: Step, attempt: int, escaping: bool
     ) -> Verdict:
         """The gradient is asked for only where f is finite and has not ruled the step out."""

@@ -7,7 +7,7 @@ from .._models.quadratic import Quadratic
 from .._models.state import NumericalTrouble, Point
 from .._steps.methods import Method
 from .._steps.step import Step, StepMethod
-from . import endings, forcing
+from . import endings, forcing, refinement
 from .acceptance import Acceptance, Outcome, Verdict
 from .diagnosis import Diagnosis
 from .endings import Ending
@@ -117,10 +117,16 @@ class Solver:
                 continue  # A bound is in the way; the next step goes the other way.
             if trial is None:
                 break
-            trial, step, verdict = self._acceptance.judge(
-                point, trial, step, state.radius, failures, escaping
-            )
+            if self._method.corrects and self._is_correctable(problem) and not escaping:
+                trial, step = refinement.corrected(
+                    self._model, problem, point, trial, step, state.radius
+                )
+            verdict = self._acceptance.judge(point, trial, step, failures, escaping)
             state.nit += 1
+            if verdict.outcome is Outcome.ACCEPTED and self._region.rule == "interpolate":
+                trial, step = refinement.extended(
+                    self._model, point, trial, step, verdict, state.radius
+                )
             state.radius = self._acceptance.next_radius(state.radius, step, verdict, failures)
             if verdict.outcome is Outcome.ACCEPTED:
                 if self._method.adaptive and not escaping:
@@ -140,6 +146,10 @@ class Solver:
             # Negative curvature that no step can use is round-off.
             return self._diagnosis.stationary(point, state)
         return self._stuck()
+
+    def _is_correctable(self, problem: Quadratic) -> bool:
+        dense = self._method.dense or (problem.curvature.is_dense and problem.operator is None)
+        return dense and self._model.box is None and self._run.state.nit >= refinement.CORRECT_AFTER
 
     def _stuck(self) -> Ending | None:
         """Name the reason, unless a fresh start from here is worth one try."""

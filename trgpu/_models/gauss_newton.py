@@ -99,7 +99,7 @@ class GaussNewton(Model):
             )
             jacobian.source = self.gradient_source
             if self._jac is None:
-                jacobian.accuracy = self.backend.eps**0.55
+                jacobian.accuracy = self.backend.eps**0.62
             jacobian.on_product = self._count_product
             point.cache["jacobian"] = jacobian
         return point.cache["jacobian"]

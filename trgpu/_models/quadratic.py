@@ -241,6 +241,20 @@ class Quadratic:
         with np.errstate(all="ignore"):
             return self.curvature.dense_model(self._frame)
 
+    def lower_step(self, vector: Vector) -> np.ndarray:
+        """The inverse of `lift`."""
+        frame = self._frame
+        step = self.backend.to_host(vector).astype(np.float64)[frame.free]
+        return step if frame.stretch is None else step / frame.stretch
+
+    def lower_gradient(self, gradient: Vector) -> np.ndarray:
+        """A gradient in the user's units as one of the dense model."""
+        frame = self._frame
+        lowered = (
+            self.gradient_factor * self.backend.to_host(gradient).astype(np.float64)[frame.free]
+        )
+        return lowered if frame.stretch is None else lowered * frame.stretch
+
     def lift(self, dense_step: np.ndarray) -> Vector:
         """A step of the dense model as a vector."""
         frame = self._frame

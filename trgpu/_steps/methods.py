@@ -25,6 +25,8 @@ class Method(NamedTuple):
     line_search: bool = False
     # A diagonal preconditioner is tried where CG is slow, and kept where it helps.
     adaptive: bool = False
+    # A dense step that disappoints gets a second-order correction.
+    corrects: bool = False
 
 
 METHODS = {
@@ -41,6 +43,7 @@ METHODS = {
         Method("newton", NewtonDirection, line_search=True),
     )
 }
+DENSE_AUTO = METHODS["exact"]._replace(corrects=True)
 MATRIX_FREE_AUTO = METHODS["gltr"]._replace(adaptive=True)
 
 
@@ -50,7 +53,7 @@ def _levenberg_marquardt(problem: Quadratic) -> StepMethod:
 
 
 LEAST_SQUARES_METHODS = {
-    "lm": Method("lm", _levenberg_marquardt, adaptive=True),
+    "lm": Method("lm", _levenberg_marquardt, adaptive=True, corrects=True),
     "gauss-newton": METHODS["newton"]._replace(name="gauss-newton"),
     **{
         name: method for name, method in METHODS.items() if not (method.dense or method.line_search)
