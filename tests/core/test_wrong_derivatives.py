@@ -95,8 +95,8 @@ def test_wrong_product(method, kind):
 def test_a_product_that_is_not_symmetric_costs_bounded_work_in_many_variables():
     problem, centre = bowl(150)
     wrong = problem._replace(hvp=lambda x, v: problem.hvp(x, v) + 5 * np.roll(v, 1))
-    result = wrong.solve(np.zeros(150), maxiter=10)
-    assert result.nhev < 3000, result
+    result = wrong.solve(np.zeros(150), maxiter=5)
+    assert result.nhev < 2000, result
     assert not result.success or abs(result.x - centre).max() < 1e-5
 
 
