@@ -34,7 +34,7 @@ class Acceptance:
         self._model, self._region, self._line_search = model, region, line_search
 
     def judge(
-        self, point: Point, trial: Point, step: Step, attempt: int, escaping: bool
+        self, point: Point, trial: Point, step: Step, attempt: int, escaping: bool, crawling: bool
     ) -> Verdict:
         """The gradient is asked for only where f is finite and has not ruled the step out."""
         model, threshold = self._model, self._region.accept_above
@@ -42,9 +42,15 @@ class Acceptance:
             return Verdict(Outcome.INVALID, actual=-trial.value, culprit=model.value_source)
         # Armijo's condition is the ratio test against the linear model.
         predicted = -step.slope if self._line_search and not escaping else step.decrease
+        if step.curvature < 0 and crawling:
+            # Among ripples negative curvature never lasts, and to count on it keeps the radius small.
+            predicted = max(-step.slope, 0.01 * predicted)
         actual = point.value - trial.value
         noise = ROUND_OFF_ULPS * model.backend.eps * abs(point.value)
-        unresolved = abs(actual) <= noise and (predicted <= 4 * noise or actual == 0)
+        # A step that promises less than one rounding of f can show nothing but f's noise.
+        unresolved = actual == 0 or (
+            predicted <= 4 * noise and abs(actual) <= model.backend.eps**-0.25 * noise
+        )
         ratio = actual / predicted if predicted > 0 else -math.inf
         # Cancellation inside f can make its round-off far larger than its value suggests.
         suspect = not ratio > threshold and self._is_short_newton_step(point, step)

@@ -70,11 +70,17 @@ class Diagnosis:
     def is_futile(self, state: RunState) -> bool:
         return state.futile >= _MOST_FUTILE
 
-    def is_unbounded(self, point: Point, state: RunState) -> bool:
+    def is_unbounded(self, point: Point, state: RunState, stuck: bool = False) -> bool:
         start = max(self._model.memory.scalars["start_norm"], state.first_move, 1.0)
         far = point.x_norm * self._eps**2 > start
         deep = -point.value * self._eps**4 > max(abs(state.first_value), state.first_fall, 1.0)
-        return far or deep
+        # Round-off can halt a run to infinity long before either of those.
+        halted = (
+            stuck
+            and point.x_norm * self._eps**0.75 > start
+            and point.value < min(0.0, state.first_value)
+        )
+        return far or deep or halted
 
     def stationary(self, point: Point, state: RunState) -> Ending:
         """The first-order test holds, and there is no way down."""
@@ -90,6 +96,8 @@ class Diagnosis:
     def stuck(self, point: Point, state: RunState) -> Ending:
         """No step helps, yet the first-order test does not hold."""
         model, test = self._model, self._test
+        if self.is_unbounded(point, state, stuck=True):
+            return endings.UNBOUNDED
         if test.is_at_precision_limit(point, state):
             if model.seeks_root:
                 return endings.ROOT if test.is_root(point, state) else self._no_root(point)

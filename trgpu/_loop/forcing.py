@@ -27,4 +27,7 @@ def update(state: RunState, old: Point, new: Point, step: Step) -> None:
     else:
         state.zigzags += 1
     loosest = state.loosest_forcing * 0.5 ** min(max(state.zigzags - _PATIENCE, 0), 20)
+    if state.is_crawling and new.grad_norm > old.grad_norm:
+        # x has climbed a valley's wall. One solve can both come down and go on along the floor.
+        loosest *= old.grad_norm / new.grad_norm
     state.forcing = max(min(proposed, loosest), _TIGHTEST)

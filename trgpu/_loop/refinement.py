@@ -1,4 +1,4 @@
-"""Two ways to get more from a step than its quadratic model gives. Neither makes a product."""
+"""Ways to go further than a quadratic model can see. They cost values of f, and no products."""
 
 import math
 
@@ -9,6 +9,7 @@ from .._models.state import Point
 from .._steps.correction import correct
 from .._steps.step import Step
 from .acceptance import Verdict
+from .run_state import RunState
 
 # An interior step is extended if it beats its prediction by this factor, for as long as the slope
 # at its end is more than this part of the slope at its start.
@@ -18,8 +19,9 @@ _MOST_EXTENSIONS = 4
 # A step is corrected if it gets less than this part of its prediction.
 _POOR = 0.75
 _MOST_CORRECTIONS = 3
-# Short runs gain little from corrections, and early ones may lead to another local minimum.
-CORRECT_AFTER = 20
+# The trend is taken over this many iterations, from this one on.
+_TREND_SPAN = 25
+_TREND_FROM = 100
 
 
 def extended(
@@ -29,7 +31,7 @@ def extended(
 
     Where curvature fades along the way, as for x⁴ or eˣ, Newton's steps are far too short.
     """
-    if step.on_boundary or verdict.at_round_off or verdict.ratio < _UNDERSHOT:
+    if step.on_boundary or verdict.at_round_off or verdict.ratio < _UNDERSHOT or step.slope >= 0:
         return trial, step
     last_t, last_slope, t = 0.0, 1.0, 1.0
     for _ in range(_MOST_EXTENSIONS):
@@ -42,10 +44,7 @@ def extended(
         if further_t < 1.1 * t:
             break
         further = model.advance(point, step.vector, further_t * step.factor)
-        if further is None or not -math.inf < further.value < trial.value:
-            break
-        model.differentiate(further)
-        if not further.grad_norm < math.inf:
+        if further is None or not _is_better(model, further, trial):
             break
         trial, last_t, last_slope, t = further, t, slope, further_t
     return trial, step.scaled(t)._replace(on_boundary=False)
@@ -55,6 +54,8 @@ def corrected(
     model: Model, problem: Quadratic, point: Point, trial: Point, step: Step, radius: float
 ) -> tuple[Point, Step]:
     """A disappointing dense step, bent back towards the floor of its valley if that lowers f."""
+    if step.curvature < step.slope:
+        return trial, step  # It follows negative curvature, not a valley.
     for _ in range(_MOST_CORRECTIONS):
         shortfall = trial.value - (point.value - _POOR * step.decrease)
         if not 1e3 * model.backend.eps * abs(point.value) < shortfall < math.inf:
@@ -66,11 +67,49 @@ def corrected(
         s, gain = correct(problem, s, trial.gradient)
         if not gain * problem.length_unit / problem.gradient_factor > 0.5 * shortfall:
             break
-        unit = problem.length_unit * problem.metric.unit
-        length = min(norm(s) * unit, radius)
+        length = min(norm(s) * problem.length_unit * problem.metric.unit, radius)
         vector, factor = problem.lift(s / norm(s)), length / problem.metric.unit
         better = model.advance(point, vector, factor)
         if better is None or not -math.inf < better.value < trial.value:
             break
         trial, step = better, step._replace(vector=vector, factor=factor, length=length)
     return trial, step
+
+
+def along_trend(
+    model: Model, point: Point, state: RunState, max_radius: float
+) -> tuple[Point, float] | None:
+    """A better point, and its distance, in the direction that a crawling run has been drifting.
+
+    Ripples or a winding valley can hold the radius far below the distance still to go.
+    """
+    if state.nit < max(state.trend_at + _TREND_SPAN, _TREND_FROM - _TREND_SPAN):
+        return None
+    backend, vectors = model.backend, model.memory.vectors
+    anchor = vectors.get("trend_anchor")
+    state.trend_at, vectors["trend_anchor"] = state.nit, point.x
+    if anchor is None:
+        return None
+    trend = backend.combine(backend.empty(), (1.0, point.x), (-1.0, anchor))
+    length = point.metric.length(trend) * point.metric.unit
+    noise = 1e3 * backend.eps * abs(point.value)
+    found, best, misses, t = None, point, 0, 1.0
+    # One miss may be only the crest of a ripple.
+    while misses < 2 and t * length <= max_radius and t < 1e6:
+        further = model.advance(point, trend, t)
+        if further is None or not math.isfinite(further.value):
+            break
+        if further.value < best.value - noise and _is_better(model, further, best):
+            found, best, misses = (further, t * length), further, 0
+        else:
+            misses += 1
+        t *= 3
+    return found
+
+
+def _is_better(model: Model, candidate: Point, best: Point) -> bool:
+    """Whether f is lower at ``candidate``, whose gradient is then taken and must be finite."""
+    if not -math.inf < candidate.value < best.value:
+        return False
+    model.differentiate(candidate)
+    return candidate.grad_norm < math.inf

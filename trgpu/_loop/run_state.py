@@ -66,6 +66,16 @@ class RunState:
     retried_at: float = math.inf
     began_stationary: bool = False
     origin_tried: bool = False
+    # The iteration at which the run's trend was last looked at.
+    trend_at: int = 0
+
+    @property
+    def is_crawling(self) -> bool:
+        """Newton's method has finished by now unless valleys or ripples hold it back.
+
+        The remedies for those are kept for such runs, so that they cost the others nothing.
+        """
+        return self.nit >= 40
 
 
 class Snapshot(NamedTuple):

@@ -31,7 +31,7 @@ class SaddleSearch:
         """Have a small problem's products kept, since they may spare most of the search."""
         model, backend = self._model, self._model.backend
         on_host = backend.device == "cpu" and not backend.distributed
-        if on_host and self._is_small() and curvature is model.hessian(point):
+        if on_host and self._is_small() and curvature is point.cache.get("curvature"):
             curvature.record = []
 
     def note_step(self, curvature: Curvature, step: Step, state: RunState) -> None:

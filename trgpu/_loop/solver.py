@@ -84,11 +84,16 @@ class Solver:
             return ending
         if origin := self._test.origin_if_better(point, state):
             return self._jump(origin, point.x_norm)
+        self._subproblems.metric(point)
+        adaptive = self._region.rule == "interpolate"
+        if adaptive and (
+            leap := refinement.along_trend(self._model, point, state, self._region.max_radius)
+        ):
+            return self._jump(*leap)
         return self._try_steps(*self._subproblem(), escaping=False)
 
     def _subproblem(self) -> tuple[Quadratic, StepMethod]:
         point, state, method = self._run.point, self._run.state, self._method
-        self._subproblems.metric(point)
         curvature = self._model.curvature(point)
         if method.dense:
             curvature.matrix()
@@ -121,7 +126,9 @@ class Solver:
                 trial, step = refinement.corrected(
                     self._model, problem, point, trial, step, state.radius
                 )
-            verdict = self._acceptance.judge(point, trial, step, failures, escaping)
+            verdict = self._acceptance.judge(
+                point, trial, step, failures, escaping, state.is_crawling
+            )
             state.nit += 1
             if verdict.outcome is Outcome.ACCEPTED and self._region.rule == "interpolate":
                 trial, step = refinement.extended(
@@ -149,18 +156,24 @@ class Solver:
 
     def _is_correctable(self, problem: Quadratic) -> bool:
         dense = self._method.dense or (problem.curvature.is_dense and problem.operator is None)
-        return dense and self._model.box is None and self._run.state.nit >= refinement.CORRECT_AFTER
+        return dense and self._model.box is None and self._run.state.is_crawling
 
     def _stuck(self) -> Ending | None:
         """Name the reason, unless a fresh start from here is worth one try."""
         point, state = self._run.point, self._run.state
         ending = self._diagnosis.stuck(point, state)
         progress = state.retried_at - point.value > 1e-3 * (state.first_value - point.value)
-        if ending.status is not Status.STALLED or not (progress and state.retried_at > point.value):
+        near = (
+            ending.status is Status.PRECISION_LIMIT and self._test.fall_needed(point, state) > 1e-3
+        )
+        if not (ending.status is Status.STALLED or near) or not (
+            progress and state.retried_at > point.value
+        ):
             return ending
         # A loose solve, a stale B or ill-matched units may have hidden the way down.
         self._model.forget()
-        self._subproblems.scale_by_size(point)
+        if not near:
+            self._subproblems.scale_by_size(point)
         state.retried_at, state.futile, state.inverse_curvature = point.value, 0.0, 0.0
         state.forcing = state.loosest_forcing = forcing.AFTER_A_STALL
         fresh = self._subproblems.size(point) or state.first_radius

@@ -56,7 +56,7 @@ class StoppingTest:
 
     def fall_needed(self, point: Point, state: RunState) -> float:
         """The factor by which the error has still to fall; 0 for the default test."""
-        return self._target(state) / self._model_error(point)
+        return self._target(state) / (self._model_error(point) or math.inf)
 
     def is_below_noise(self, point: Point, state: RunState) -> bool:
         """Whether the tolerance is finer than a differenced gradient can show."""
