@@ -139,17 +139,15 @@ def root(
 def _fit(
     residual: Any, jac: Any, x0: Any, method: str, keywords: Keywords, seeks_root: bool
 ) -> Result:
-    arguments.check_callable("residual", residual)
-    if jac is not None:
-        arguments.check_callable("jac", jac, " (jac(x) gives the matrix) or None")
-    choices = {"auto": LEAST_SQUARES_METHODS["lm"], **LEAST_SQUARES_METHODS}
-    named = arguments.choose("method", method, choices)
-
     def choose_method(backend: Backend) -> Method:
+        arguments.check_callable("residual", residual)
         if jac is None:
             advice = "a jac that returns a sparse matrix or an operator"
             arguments.refuse_dense("jac=None", backend, advice, DIFFERENCE_LIMIT)
-        return named
+        else:
+            arguments.check_callable("jac", jac, " (jac(x) gives the matrix) or None")
+        choices = {"auto": LEAST_SQUARES_METHODS["lm"], **LEAST_SQUARES_METHODS}
+        return arguments.choose("method", method, choices)
 
     def build_model(setting: Setting) -> GaussNewton:
         counted = UserFunction("residual", residual, setting.args, setting.backend)

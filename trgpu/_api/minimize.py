@@ -130,25 +130,18 @@ def minimize(
     (True, True)
     """
     keywords = Keywords.among(locals())
-    arguments.check_callable("f", f)
-    if grad is not None and grad is not True:
-        arguments.check_callable("grad", grad, ", True or None")
-    if hvp is not None:
-        arguments.check_callable("hvp", hvp, " or None")
     if isinstance(hess, str):
-        hess = arguments.choose("hess", hess, {name: name for name in QUASI_NEWTON})
-    elif hess is not None:
-        arguments.check_callable("hess", hess, " (hess(x) gives the matrix), a name or None")
-    named = arguments.choose("method", method, {"auto": None, **METHODS})
-    hessian_every = arguments.region_from(trust_region).hessian_every
+        hess = hess.lower()
 
     def choose_method(backend: Backend) -> Method:
+        _check_callables(f, grad, hvp, hess)
+        named = arguments.choose("method", method, {"auto": None, **METHODS})
         if grad is None:
             advice = "a gradient: write grad, or take it from trgpu.from_torch or trgpu.from_jax"
             arguments.refuse_dense("grad=None", backend, advice, DIFFERENCE_LIMIT)
         if hess in DENSE_QUASI_NEWTON:
             arguments.refuse_dense(f'hess="{hess}"', backend, f'the matrix-free hess="l-{hess}"')
-        if hessian_every > 1:
+        if arguments.region_from(trust_region).hessian_every > 1:
             arguments.refuse_dense("trust_region.hessian_every", backend, MATRIX_FREE_ADVICE)
         if named is not None:
             if named.dense:
@@ -170,7 +163,19 @@ def minimize(
             True if grad is True else setting.wrap("grad", grad),
             setting.wrap("hvp", hvp, watched_calls=1),
             hess if isinstance(hess, str) else setting.wrap("hess", hess),
-            hessian_every,
+            arguments.region_from(trust_region).hessian_every,
         )
 
     return solve(x0, keywords, choose_method, build_model)
+
+
+def _check_callables(f: Any, grad: Any, hvp: Any, hess: Any) -> None:
+    arguments.check_callable("f", f)
+    if grad is not None and grad is not True:
+        arguments.check_callable("grad", grad, ", True or None")
+    if hvp is not None:
+        arguments.check_callable("hvp", hvp, " or None")
+    if isinstance(hess, str):
+        arguments.choose("hess", hess, QUASI_NEWTON)
+    elif hess is not None:
+        arguments.check_callable("hess", hess, " (hess(x) gives the matrix), a name or None")

@@ -43,7 +43,7 @@ class Acceptance:
         # Armijo's condition is the ratio test against the linear model.
         predicted = -step.slope if self._line_search and not escaping else step.decrease
         if step.curvature < 0 and crawling:
-            # Among ripples negative curvature never lasts, and to count on it keeps the radius small.
+            # Among ripples negative curvature never lasts, and counting on it stunts the radius.
             predicted = max(-step.slope, 0.01 * predicted)
         actual = point.value - trial.value
         noise = ROUND_OFF_ULPS * model.backend.eps * abs(point.value)
@@ -80,8 +80,8 @@ class Acceptance:
         size = max(point.x_norm, min(1.0, self._model.memory.scalars["start_norm"]))
         return abs(step.factor) * backend.norm(step.vector) <= backend.eps**0.4 * size
 
-    def next_radius(self, radius: float, step: Step, verdict: Verdict, failures: int) -> float:
-        """``failures`` counts the steps from this point that have failed, this one included."""
+    def next_radius(self, radius: float, step: Step, verdict: Verdict, attempt: int) -> float:
+        """``attempt`` counts the steps that have been tried from this point."""
         region = self._region
         accepted = verdict.outcome is Outcome.ACCEPTED
         if self._line_search and accepted:
@@ -89,7 +89,7 @@ class Acceptance:
             return min(100 * step.length if step.on_boundary else math.inf, region.max_radius)
         if not accepted or verdict.ratio < region.shrink_below:
             # From the step, not the radius, or the same interior step would be tried again.
-            return self._shrink_factor(step, verdict, failures) * min(step.length, radius)
+            return self._shrink_factor(step, verdict, attempt) * min(step.length, radius)
         if verdict.ratio > region.grow_above:
             growth = region.grow
             if region.rule == "interpolate" and abs(verdict.ratio - 1) < 1e-3:
@@ -97,13 +97,13 @@ class Acceptance:
             radius = max(radius, growth * step.length)
         return min(radius, region.max_radius)
 
-    def _shrink_factor(self, step: Step, verdict: Verdict, failures: int) -> float:
+    def _shrink_factor(self, step: Step, verdict: Verdict, attempt: int) -> float:
         if self._region.rule == "fixed":
             return self._region.shrink
-        # Repeated failures mean the radius is wrong by orders of magnitude.
-        least = 0.1 ** min(max(failures - 1, 1), 4)
+        # Repeated attempt mean the radius is wrong by orders of magnitude.
+        least = 0.1 ** min(max(attempt - 1, 1), 4)
         if verdict.outcome is Outcome.INVALID:
-            return self._region.shrink if failures <= 2 else least
+            return self._region.shrink if attempt <= 2 else least
         bend = -verdict.actual - step.slope
         parabola_minimum = -0.5 * step.slope / bend if bend > 0 else 0.5
         return min(max(parabola_minimum, least), 0.5) if parabola_minimum >= 0 else least

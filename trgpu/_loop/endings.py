@@ -68,7 +68,7 @@ def not_a_root(norm: float) -> Ending:
     return Ending(
         Status.NOT_A_ROOT,
         f"x is a local minimum of the residual's norm, {norm:.3g}, but not a root. "
-        "Try another x0, and check that the equations have a solution.",
+        "Try another x0, check that a solution exists, and give the equations similar sizes.",
     )
 
 

@@ -16,6 +16,8 @@ def tolerance(state: RunState, fall_needed: float) -> float:
 
 def update(state: RunState, old: Point, new: Point, step: Step) -> None:
     """Eisenstat and Walker's second choice: tight only once the gradient is falling fast."""
+    if old.grad_norm == 0:
+        return
     proposed = 0.9 * min(new.grad_norm / old.grad_norm, 1.0) ** 1.618
     # One lucky step is no reason to tighten all at once.
     carried = 0.9 * state.forcing**1.618

@@ -5,6 +5,7 @@ import math
 from .._backends.base import Vector
 from .._models.curvature import Curvature
 from .._models.equilibration import inverse_row_norms
+from .._models.quadratic import Quadratic
 from .._models.state import Memory
 
 # A step of this many products is worth one more, to see whether B's rows differ wildly in size.
@@ -38,10 +39,11 @@ class AutomaticPreconditioner:
             scalars["refusals"] = refusals + 1
         return weights
 
-    def review(self, products: int, tolerance: float, went_well: bool) -> None:
+    def review(self, problem: Quadratic, went_well: bool) -> None:
         """Take in how a step went. Estimates are made only where the model is proving reliable."""
         scalars, vectors = self._memory.scalars, self._memory.vectors
-        cost = products / max(-math.log10(tolerance), 0.3)
+        products = problem.curvature.products
+        cost = products / max(-math.log10(problem.effort.tolerance), 0.3)
         scalars["last_products"] = products if went_well else 0
         if "equilibration" not in vectors:
             scalars["plain_cost"] = cost

@@ -58,6 +58,7 @@ class RunState:
     least_grad_norm: float = math.inf
     futile: float = 0.0
     steps_back: int = 0
+    best_value: float = math.inf
     # The last iteration with a non-finite value, the callable that gave it, and whether f was −inf.
     invalid_at: float = -math.inf
     invalid_source: str = ""

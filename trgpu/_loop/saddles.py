@@ -29,7 +29,7 @@ class SaddleSearch:
 
     def watch(self, point: Point, curvature: Curvature) -> None:
         """Have a small problem's products kept, since they may spare most of the search."""
-        model, backend = self._model, self._model.backend
+        backend = self._model.backend
         on_host = backend.device == "cpu" and not backend.distributed
         if on_host and self._is_small() and curvature is point.cache.get("curvature"):
             curvature.record = []
@@ -42,6 +42,9 @@ class SaddleSearch:
         if curvature.record and step.length <= _SHORT * state.path_length:
             recent = [*curvature.record, *earlier]
             matrices["recent_products"] = np.array(recent[: len(curvature.record) * 2])
+
+    def forget(self) -> None:
+        self._model.memory.matrices.pop("recent_products", None)
 
     def escape(self, point: Point, state: RunState) -> tuple[Quadratic, StepMethod] | None:
         """A step method that leaves ``point``, with ``state.radius`` set to suit it; or None."""

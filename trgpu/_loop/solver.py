@@ -1,7 +1,5 @@
 """The trust-region loop. Every front end, model, step method and device goes through it."""
 
-import math
-
 from .._models.model import Model
 from .._models.quadratic import Quadratic
 from .._models.state import NumericalTrouble, Point
@@ -13,18 +11,20 @@ from .diagnosis import Diagnosis
 from .endings import Ending
 from .options import Limits, TrustRegion
 from .preconditioning import AutomaticPreconditioner
+from .recovery import Recovery
 from .result import Result, Status
 from .run import Run
 from .saddles import SaddleSearch
 from .stopping import StoppingTest
 from .subproblems import Clock, Subproblems
 
-_MOST_FAILURES = 60
-_MOST_FAILED_ESCAPES = 12
-_MOST_STEPS_BACK = 30
+_MOST_ATTEMPTS = 60
+_MOST_ESCAPE_ATTEMPTS = 12
 
 
 class Solver:
+    """A method that returns an optional `Ending` returns None to let the run go on."""
+
     def __init__(
         self,
         model: Model,
@@ -37,13 +37,13 @@ class Solver:
     ) -> None:
         self._model, self._method, self._subproblems = model, method, subproblems
         self._region, self._limits, self._clock, self._run = region, limits, clock, run
+        self._refines = region.rule == "interpolate"
         self._acceptance = Acceptance(model, region, method.line_search)
         self._test = StoppingTest(model, subproblems, limits, method.dense)
         self._saddles = SaddleSearch(model, subproblems, limits.second_order, method.dense)
         self._diagnosis = Diagnosis(model, subproblems, self._test)
+        self._recovery = Recovery(model, subproblems, self._test, region)
         self._preconditioner = AutomaticPreconditioner(model.memory)
-        # The point that was just stepped back from, which is still the best if B fails here too.
-        self._abandoned: Point | None = None
 
     def solve(self) -> Result:
         run = self._run
@@ -55,6 +55,8 @@ class Solver:
                 except NumericalTrouble as trouble:
                     ending = self._step_back(trouble)
             self._model.check_intact(run.point)
+            if ending.status in (Status.STALLED, Status.NON_FINITE):
+                self._return_to_best()
         except BaseException as error:
             run.rescue(error)
             raise
@@ -68,8 +70,9 @@ class Solver:
         return self._diagnosis.bad_start(run.point)
 
     def _iterate(self) -> Ending | None:
-        """All the work at one point. None means that the run goes on."""
+        """All the work at one point."""
         point, state = self._run.point, self._run.state
+        self._subproblems.metric(point)
         if self._test.holds(point, state):
             settled = self._diagnosis.is_settled(point, state)
             escape = None if settled else self._saddles.escape(point, state)
@@ -82,14 +85,8 @@ class Solver:
             return self._stuck()
         if ending := self._limit_reached():
             return ending
-        if origin := self._test.origin_if_better(point, state):
-            return self._jump(origin, point.x_norm)
-        self._subproblems.metric(point)
-        adaptive = self._region.rule == "interpolate"
-        if adaptive and (
-            leap := refinement.along_trend(self._model, point, state, self._region.max_radius)
-        ):
-            return self._jump(*leap)
+        if shortcut := self._shortcut():
+            return self._jump(*shortcut)
         return self._try_steps(*self._subproblem(), escaping=False)
 
     def _subproblem(self) -> tuple[Quadratic, StepMethod]:
@@ -110,120 +107,100 @@ class Solver:
 
     def _try_steps(self, problem: Quadratic, method: StepMethod, escaping: bool) -> Ending | None:
         """Shrink the radius until a step is accepted."""
-        run = self._run
+        run, model = self._run, self._model
         point, state = run.point, run.state
-        for failures in range(1, 1 + (_MOST_FAILED_ESCAPES if escaping else _MOST_FAILURES)):
+        for attempt in range(1, 1 + (_MOST_ESCAPE_ATTEMPTS if escaping else _MOST_ATTEMPTS)):
             if ending := self._limit_reached():
                 return ending
             step = method.step(problem.radius(state.radius)).in_users_units(problem)
-            self._model.memory.vectors.pop("way_back", None)
-            trial = self._model.advance(point, step.vector, step.factor)
+            self._recovery.forget_way_back()
+            trial = model.advance(point, step.vector, step.factor)
             if trial is None and escaping:
                 continue  # A bound is in the way; the next step goes the other way.
             if trial is None:
                 break
-            if self._method.corrects and self._is_correctable(problem) and not escaping:
-                trial, step = refinement.corrected(
-                    self._model, problem, point, trial, step, state.radius
-                )
+            if state.is_crawling and not escaping and self._can_correct(problem):
+                trial, step = refinement.corrected(model, problem, point, trial, step, state.radius)
             verdict = self._acceptance.judge(
-                point, trial, step, failures, escaping, state.is_crawling
+                point, trial, step, attempt, escaping, state.is_crawling
             )
             state.nit += 1
-            if verdict.outcome is Outcome.ACCEPTED and self._region.rule == "interpolate":
-                trial, step = refinement.extended(
-                    self._model, point, trial, step, verdict, state.radius
-                )
-            state.radius = self._acceptance.next_radius(state.radius, step, verdict, failures)
             if verdict.outcome is Outcome.ACCEPTED:
-                if self._method.adaptive and not escaping:
-                    went_well = failures == 1 and verdict.ratio > self._region.shrink_below
-                    products, tolerance = problem.curvature.products, problem.effort.tolerance
-                    self._preconditioner.review(products, tolerance, went_well)
-                self._saddles.note_step(problem.curvature, step, state)
-                return self._accept(trial, step, verdict)
+                if self._refines:
+                    trial, step = refinement.extended(
+                        model, point, trial, step, verdict, state.radius
+                    )
+                return self._accept(problem, trial, step, verdict, attempt)
             del trial
+            state.radius = self._acceptance.next_radius(state.radius, step, verdict, attempt)
             self._diagnosis.note_failure(verdict, state)
             run.record(step.length, verdict.ratio, accepted=False)
             if run.stop_requested():
                 return endings.STOPPED
             if not problem.radius(state.radius) > 1e-100:
                 break
-        if escaping:
-            # Negative curvature that no step can use is round-off.
-            return self._diagnosis.stationary(point, state)
-        return self._stuck()
+        # Negative curvature that no step can use is round-off.
+        return self._diagnosis.stationary(point, state) if escaping else self._stuck()
 
-    def _is_correctable(self, problem: Quadratic) -> bool:
-        dense = self._method.dense or (problem.curvature.is_dense and problem.operator is None)
-        return dense and self._model.box is None and self._run.state.is_crawling
-
-    def _stuck(self) -> Ending | None:
-        """Name the reason, unless a fresh start from here is worth one try."""
+    def _accept(
+        self, problem: Quadratic, trial: Point, step: Step, verdict: Verdict, attempt: int
+    ) -> Ending | None:
         point, state = self._run.point, self._run.state
-        ending = self._diagnosis.stuck(point, state)
-        progress = state.retried_at - point.value > 1e-3 * (state.first_value - point.value)
-        near = (
-            ending.status is Status.PRECISION_LIMIT and self._test.fall_needed(point, state) > 1e-3
-        )
-        if not (ending.status is Status.STALLED or near) or not (
-            progress and state.retried_at > point.value
-        ):
-            return ending
-        # A loose solve, a stale B or ill-matched units may have hidden the way down.
-        self._model.forget()
-        if not near:
-            self._subproblems.scale_by_size(point)
-        state.retried_at, state.futile, state.inverse_curvature = point.value, 0.0, 0.0
-        state.forcing = state.loosest_forcing = forcing.AFTER_A_STALL
-        fresh = self._subproblems.size(point) or state.first_radius
-        state.radius = min(math.inf if self._method.line_search else fresh, self._region.max_radius)
+        state.radius = self._acceptance.next_radius(state.radius, step, verdict, attempt)
+        self._model.learn(point, trial)
+        self._subproblems.note_step(point, step, state)
+        self._saddles.note_step(problem.curvature, step, state)
+        self._diagnosis.note_success(point, trial, step, verdict, state)
+        self._recovery.note_step(point)
+        forcing.update(state, point, trial, step)
+        if self._method.adaptive:
+            went_well = attempt == 1 and verdict.ratio > self._region.shrink_below
+            self._preconditioner.review(problem, went_well)
+        state.accepted += 1
+        state.last_step = step.length
+        return self._move(trial, step.length, verdict.ratio)
+
+    def _can_correct(self, problem: Quadratic) -> bool:
+        dense = self._method.dense or (problem.curvature.is_dense and problem.operator is None)
+        return self._method.corrects and self._refines and dense and self._model.box is None
+
+    # ---- Moves that no step method proposed
+
+    def _shortcut(self) -> tuple[Point, float] | None:
+        point, state = self._run.point, self._run.state
+        if origin := self._test.origin_if_better(point, state):
+            return origin, self._subproblems.size(point)
+        if self._refines:
+            return refinement.along_trend(self._model, point, state, self._region.max_radius)
         return None
 
-    def _accept(self, trial: Point, step: Step, verdict: Verdict) -> Ending | None:
-        run = self._run
-        point, state = run.point, run.state
-        self._model.learn(point, trial)
-        self._diagnosis.note_success(point, trial, step, verdict, state)
-        if point.grad_norm > 0:
-            length = step.length / self._subproblems.metric(point).unit
-            gradient_length = self._subproblems.gradient_length(point)
-            state.inverse_curvature = min(length / gradient_length, 1e300) if gradient_length else 0
-            forcing.update(state, point, trial, step)
-        state.accepted += 1
-        self._abandoned = None
-        state.last_step = step.length
-        # Kept until the new point has yielded a step, in case B is unusable there.
-        self._model.memory.vectors["way_back"] = point.x
-        run.arrive(trial, step.length, verdict.ratio)
-        return endings.STOPPED if run.stop_requested() else None
+    def _stuck(self) -> Ending | None:
+        point, state = self._run.point, self._run.state
+        ending = self._diagnosis.stuck(point, state)
+        return None if self._recovery.start_afresh(point, state, ending.status) else ending
 
     def _step_back(self, trouble: NumericalTrouble) -> Ending | None:
-        """B is unusable here, so return to the last point and take a shorter step from it."""
         state = self._run.state
-        self._model.forget()
-        x, length = self._model.memory.vectors.pop("way_back", None), state.last_step
-        if x is None or state.steps_back >= _MOST_STEPS_BACK or self._limit_reached():
-            abandoned = self._abandoned
-            if abandoned and abandoned.value < self._run.point.value and not self._limit_reached():
-                self._jump(abandoned, length)
+        point = None if self._limit_reached() else self._recovery.step_back(state)
+        if point is None:
             return endings.trouble(trouble, "at x")
-        point = self._model.evaluate(x)
-        if math.isfinite(point.value):
-            self._model.differentiate(point)
-        if not math.isfinite(point.grad_norm):
-            return endings.trouble(trouble, "at x")
-        state.steps_back += 1
-        self._abandoned = self._run.point
-        state.radius, state.inverse_curvature = self._region.shrink * length, 0.0
         self._diagnosis.note_failure(Verdict(Outcome.INVALID, culprit=trouble.culprit), state)
-        return self._jump(point, length)
+        return self._jump(point, state.last_step)
+
+    def _return_to_best(self) -> None:
+        if not self._limit_reached() and (best := self._recovery.best_point()):
+            self._jump(best, 0.0)
 
     def _jump(self, point: Point, distance: float) -> Ending | None:
-        """Go to a point that no step method proposed, as one iteration."""
         self._run.state.nit += 1
-        self._run.arrive(point, distance)
-        return endings.STOPPED if self._run.stop_requested() else None
+        self._saddles.forget()
+        return self._move(point, distance, 0.0)
+
+    def _move(self, point: Point, distance: float, ratio: float) -> Ending | None:
+        run = self._run
+        self._recovery.note_move(run.point, point, run.state)
+        run.arrive(point, distance, ratio)
+        return endings.STOPPED if run.stop_requested() else None
 
     def _limit_reached(self) -> Ending | None:
         if self._run.state.nit >= self._limits.maxiter:

@@ -137,9 +137,11 @@ class StoppingTest:
         return self.is_default and self.is_root_to_precision(point)
 
     def is_root_to_precision(self, point: Point) -> bool:
-        # An unknown whose root is zero has no size, and is measured against the others, up to 1.
-        typical = point.x_norm / math.sqrt(self._model.backend.global_size)
-        least = max(min(typical, 1.0), self._origin_floor(point))
+        # An unknown whose root is zero has no size. It is measured against the others, up to 1.
+        backend, metric = self._model.backend, self._subproblems.metric(point)
+        typical = metric.length(point.x) / math.sqrt(backend.global_size)
+        least = backend.zeros() + 1 if metric.weights is None else backend.xp.sqrt(metric.weights)
+        least = backend.combine(least, (typical, least)).clip(self._origin_floor(point), 1.0)
         return self._model.is_root(point, 4 * self._x_tolerance, least)
 
     # ---- The parts of the default test

@@ -12,7 +12,7 @@ from .._models.model import Model
 from .._models.quadratic import Effort, Metric, Quadratic, probe_curvature
 from .._models.state import Point
 from .._steps.projected import Projected
-from .._steps.step import MethodFactory, StepMethod
+from .._steps.step import MethodFactory, Step, StepMethod
 from .options import TrustRegion
 from .run_state import RunState
 
@@ -145,6 +145,11 @@ class Subproblems:
         elif gradient_length > 0:
             problem.first_product = product
         return problem
+
+    def note_step(self, start: Point, step: Step, state: RunState) -> None:
+        """Take the next subproblem's units from this step, which saves a product."""
+        length, slope = step.length / self.metric(start).unit, self.gradient_length(start)
+        state.inverse_curvature = min(length / slope, 1e300) if slope else 0.0
 
     def method(
         self, point: Point, problem: Quadratic, build: MethodFactory, dense: bool

@@ -146,13 +146,13 @@ class GaussNewton(Model):
     def residual_norm(self, point: Point) -> float:
         return point.cache["residual_norm"]
 
-    def is_root(self, point: Point, tolerance: float, least_size: float) -> bool:
+    def is_root(self, point: Point, tolerance: float, least_sizes: Vector) -> bool:
         """Whether each residual is within what a relative change of ``tolerance`` in x can make.
 
         Each equation is held to its own row of J, which a few random products size up.
         """
         backend, jacobian = self.backend, self.curvature(point)
-        sizes = backend.contiguous(backend.xp.maximum(abs(point.x), least_size))
+        sizes = backend.contiguous(backend.xp.maximum(abs(point.x), least_sizes))
         reach = backend.xp.zeros_like(point.cache["residual"])
         with np.errstate(all="ignore"):
             for seed in range(_ROOT_PROBES):

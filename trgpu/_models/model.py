@@ -82,7 +82,7 @@ class Model(ABC):
     def residual_norm(self, point: Point) -> float:
         raise NotImplementedError
 
-    def is_root(self, point: Point, tolerance: float, least_size: float) -> bool:
+    def is_root(self, point: Point, tolerance: float, least_sizes: Vector) -> bool:
         raise NotImplementedError
 
     # ---- Points

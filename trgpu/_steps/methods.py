@@ -13,6 +13,7 @@ from .newton import NewtonDirection
 from .steihaug import Steihaug
 from .step import MethodFactory, StepMethod
 from .subspace import Subspace
+from .wary import WaryExact
 
 
 class Method(NamedTuple):
@@ -43,7 +44,7 @@ METHODS = {
         Method("newton", NewtonDirection, line_search=True),
     )
 }
-DENSE_AUTO = METHODS["exact"]._replace(corrects=True)
+DENSE_AUTO = METHODS["exact"]._replace(build=WaryExact, corrects=True)
 MATRIX_FREE_AUTO = METHODS["gltr"]._replace(adaptive=True)
 
 
