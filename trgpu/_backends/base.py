@@ -20,7 +20,8 @@ def power_of_two(value: float) -> float:
     """A power of two near ``value``, by which anything can be scaled without rounding."""
     if not 0 < value < math.inf:
         return 1.0
-    return math.ldexp(1.0, min(max(math.frexp(value)[1] - 1, -1020), 1020))
+    exponent = math.frexp(value)[1] - 1
+    return math.ldexp(1.0, -1020 if exponent < -1020 else 1020 if exponent > 1020 else exponent)
 
 
 class Backend(ABC):
@@ -67,6 +68,8 @@ class Backend(ABC):
 
     def from_host(self, array: Any) -> Any:
         """A new contiguous copy of a host or device array, on this device and in this dtype."""
+        if getattr(array, "dtype", None) is self.dtype:
+            return np.array(array, order="C")
         with np.errstate(over="ignore"):
             return np.array(array, dtype=self.dtype, order="C")
 
@@ -140,15 +143,16 @@ class Backend(ABC):
         squares: float | None = None,
     ) -> float:
         """The 2-norm, free of overflow and underflow. Pass the plain sum of squares, if known."""
-
-        def sum_of_squares(factor: float) -> float:
-            if weights is None:
-                return self.dot(a, a, factor, factor)
-            return self.run(operation, (a, a, weights), (factor, factor))[0]
-
         if squares is None:
-            squares = sum_of_squares(1.0)
+            squares = self._sum_of_squares(a, weights, operation, 1.0)
         if _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1] or math.isnan(squares):
             return math.sqrt(squares)
         factor = _RESCUE_FACTOR if squares < 1 else 1 / _RESCUE_FACTOR
-        return math.sqrt(sum_of_squares(factor)) / factor
+        return math.sqrt(self._sum_of_squares(a, weights, operation, factor)) / factor
+
+    def _sum_of_squares(
+        self, a: Vector, weights: Vector | None, operation: str, factor: float
+    ) -> float:
+        if weights is None:
+            return self.dot(a, a, factor, factor)
+        return self.run(operation, (a, a, weights), (factor, factor))[0]

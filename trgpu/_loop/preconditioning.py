@@ -7,11 +7,14 @@ from .._models.curvature import Curvature
 from .._models.equilibration import inverse_row_norms
 from .._models.quadratic import Quadratic
 from .._models.state import Memory
+from .._steps.step import Step
 
 # A step of this many products is worth one more, to see whether B's rows differ wildly in size.
 _GLANCE_AFTER = 6
-# One of this many is worth a full estimate, or a fresh one.
+# One of this many is worth a full estimate.
 _ESTIMATE_AFTER = 40
+# An estimate ages as x moves, and is renewed once it has served this many products.
+_RENEW_AFTER = 20
 
 
 class AutomaticPreconditioner:
@@ -24,30 +27,37 @@ class AutomaticPreconditioner:
         """The preconditioner for the next step, estimated anew if the last step calls for it."""
         scalars, vectors = self._memory.scalars, self._memory.vectors
         products, refusals = scalars.get("last_products", 0), scalars.get("refusals", 0)
-        in_use = "equilibration" in vectors
         glance = products >= _GLANCE_AFTER and not scalars.get("glanced")
-        # Each disappointment makes the next try wait for a costlier step.
-        due = products >= _ESTIMATE_AFTER * 3**refusals
-        if not (glance or due or (in_use and curvature.has_diagonal)):
+        if "equilibration" in vectors:
+            due = curvature.has_diagonal or scalars.get("served", 0) >= _RENEW_AFTER
+        else:
+            # Each refusal makes the next try wait for a costlier step, unless it was a mistake.
+            mistaken = scalars.get("plain_cost", 0) > scalars.get("refused_cost", math.inf)
+            due = mistaken or products >= _ESTIMATE_AFTER * 3**refusals
+        if not (glance or due):
             return vectors.get("equilibration")
-        scalars["glanced"] = True
-        vectors.pop("equilibration", None)
-        weights = inverse_row_norms(curvature, only_if_uneven=not (due or in_use))
-        if weights is not None:
+        scalars.update(glanced=True, served=0, refused_cost=math.inf)
+        weights = inverse_row_norms(curvature, only_if_uneven=not due)
+        if weights is None:
+            vectors.pop("equilibration", None)
+            scalars["refusals"] = refusals + due
+        else:
             vectors["equilibration"] = weights
-        elif due or in_use:
-            scalars["refusals"] = refusals + 1
         return weights
 
-    def review(self, problem: Quadratic, went_well: bool) -> None:
-        """Take in how a step went. Estimates are made only where the model is proving reliable."""
+    def review(self, problem: Quadratic, step: Step) -> None:
+        """Take in what an accepted step cost, and drop a preconditioner that does harm."""
         scalars, vectors = self._memory.scalars, self._memory.vectors
         products = problem.curvature.products
         cost = products / max(-math.log10(problem.effort.tolerance), 0.3)
-        scalars["last_products"] = products if went_well else 0
+        # Row norms say little about an indefinite B.
+        convex = step.curvature > 0
+        scalars["last_products"] = products if convex else 0
         if "equilibration" not in vectors:
             scalars["plain_cost"] = cost
-        elif not went_well or cost > 2 * scalars.get("plain_cost", math.inf):
+            return
+        scalars["served"] = scalars.get("served", 0) + products
+        if not convex or cost > 3 * scalars.get("plain_cost", math.inf):
             del vectors["equilibration"]
-            scalars["last_products"] = 0
-            scalars["refusals"] = scalars.get("refusals", 0) + 0.5
+            scalars["refusals"] = scalars.get("refusals", 0) + 1
+            scalars.update(last_products=0, refused_cost=cost if convex else math.inf)

@@ -16,6 +16,9 @@ from .run_state import RunState
 _UNDERSHOT = 1.05
 _STILL_FALLING = 0.05
 _MOST_EXTENSIONS = 4
+# Fading curvature leaves about a third of the gradient. A curved valley, where to go on does not
+# pay, leaves any amount.
+_FADING = (0.2, 0.45)
 # A step is corrected if it gets less than this part of its prediction.
 _POOR = 0.75
 _MOST_CORRECTIONS = 3
@@ -31,7 +34,10 @@ def extended(
 
     Where curvature fades along the way, as for x⁴ or eˣ, Newton's steps are far too short.
     """
-    if step.on_boundary or verdict.at_round_off or verdict.ratio < _UNDERSHOT or step.slope >= 0:
+    undershot = verdict.ratio > (_UNDERSHOT if step.curvature > 0 else _POOR)
+    if step.on_boundary or verdict.at_round_off or not undershot or step.slope >= 0:
+        return trial, step
+    if step.curvature > 0 and not _FADING[0] < trial.grad_norm / point.grad_norm < _FADING[1]:
         return trial, step
     last_t, last_slope, t = 0.0, 1.0, 1.0
     for _ in range(_MOST_EXTENSIONS):

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
@@ -129,7 +130,7 @@ class Run:
             self._checkpoint.save(snapshot)
 
     def _counts(self) -> tuple[int, ...]:
-        return tuple(map(sum, zip(self._earlier_counts, self._model.counts(), strict=True)))
+        return tuple(map(operator.add, self._earlier_counts, self._model.counts()))
 
     def _in_users_units(self, *values: float) -> list[float]:
         unit = self._model.value_unit

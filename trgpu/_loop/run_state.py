@@ -40,6 +40,8 @@ class RunState:
     first_fall: float = 0.0
     last_step: float = 0.0
     path_length: float = 0.0
+    # How many steps in a row have stayed within half the radius.
+    steps_well_inside: int = 0
     first_grad_norm: float = math.nan
     # What ``rtol`` is relative to: the first gradient norm, or for a root the first residual norm.
     first_error: float = math.nan

@@ -154,8 +154,7 @@ class Solver:
         self._recovery.note_step(point)
         forcing.update(state, point, trial, step)
         if self._method.adaptive:
-            went_well = attempt == 1 and verdict.ratio > self._region.shrink_below
-            self._preconditioner.review(problem, went_well)
+            self._preconditioner.review(problem, step)
         state.accepted += 1
         state.last_step = step.length
         return self._move(trial, step.length, verdict.ratio)

@@ -2,7 +2,6 @@
 
 import math
 import time
-from dataclasses import replace
 from functools import partial
 
 from .._backends.base import Backend, Vector
@@ -19,6 +18,8 @@ from .run_state import RunState
 # Past this the tridiagonal problem costs more than it saves.
 _MOST_LANCZOS_VECTORS = 500
 _REACH = 10.0
+# The radius is a rough guess itself, so a step need not match it to the last digit.
+_SLACK = 1e-3
 
 
 def effort_for(backend: Backend, region: TrustRegion, tolerance: float) -> Effort:
@@ -61,7 +62,7 @@ class Subproblems:
         if scale is not None and self._scale is None:
             self._fixed_metric = Metric.from_scale(self._backend, scale)
         effort = effort_for(self._backend, region, 0.0)
-        self._effort = replace(effort, reach=_REACH, out_of_time=clock.expired)
+        self._effort = effort._replace(reach=_REACH, slack=_SLACK, out_of_time=clock.expired)
 
     def metric(self, point: Point) -> Metric:
         if point.metric is None:
@@ -131,7 +132,9 @@ class Subproblems:
             point.free_gradient,
             gradient_length if gradient_counts else 0.0,
             metric,
-            replace(self._effort, tolerance=tolerance),
+            self._effort._replace(
+                tolerance=tolerance, expects_boundary=state.steps_well_inside < 2
+            ),
             self._model.memory,
             inverse_curvature,
             radius,
@@ -147,8 +150,10 @@ class Subproblems:
         return problem
 
     def note_step(self, start: Point, step: Step, state: RunState) -> None:
-        """Take the next subproblem's units from this step, which saves a product."""
+        """Take the next subproblem's units and outlook from this step, which saves a product."""
         length, slope = step.length / self.metric(start).unit, self.gradient_length(start)
+        inside = not step.on_boundary and step.length < 0.5 * state.radius
+        state.steps_well_inside = state.steps_well_inside + 1 if inside else 0
         state.inverse_curvature = min(length / slope, 1e300) if slope else 0.0
 
     def method(

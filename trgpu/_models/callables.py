@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from .._backends.base import Backend, Vector
 
 # Up to this size on the host, comparing the arguments after every call costs next to nothing.
 _ALWAYS_WATCHED_SIZE = 1024
+
+Arrays = tuple[Any, ...]
 
 
 class Guard:
@@ -23,22 +27,27 @@ class Guard:
         self._on_host = backend.device == "cpu"
         small = backend.size <= _ALWAYS_WATCHED_SIZE
         self._always_watched = small and self._on_host and not backend.distributed
-        self._watches_left = float("inf") if self._always_watched else watched_calls
+        self._watches_left = watched_calls
         self._overwritten: set[int] = set()
 
     def call(self, function: Callable[..., Any], *arrays: Any, args: tuple[Any, ...] = ()) -> Any:
-        def invoke() -> Any:
-            self.calls += 1
-            if not self._overwritten:
-                return function(*arrays, *args)
-            given = (self._copy(a) if k in self._overwritten else a for k, a in enumerate(arrays))
-            return function(*given, *args)
-
-        if self._watches_left <= 0:
-            return self._sampled(invoke, arrays) if self._on_host else invoke()
-        self._watches_left -= 1
-        backups = [self._copy(array) for array in arrays]
-        output = invoke()
+        backups: list[Any]
+        if self._always_watched:
+            contents = [array.tobytes() for array in arrays]
+            output = self._invoke(function, arrays, args)
+            if contents == [array.tobytes() for array in arrays]:
+                return output
+            dtype = self._backend.dtype
+            backups = [
+                np.frombuffer(c, dtype).reshape(a.shape)
+                for c, a in zip(contents, arrays, strict=True)
+            ]
+        elif self._watches_left > 0:
+            self._watches_left -= 1
+            backups = [self._copy(array) for array in arrays]
+            output = self._invoke(function, arrays, args)
+        else:
+            return self._invoke_and_sample(function, arrays, args)
         suspects = [k for k, a in enumerate(arrays) if self._is_suspect(a, backups[k], output)]
         if not suspects:
             return output
@@ -46,27 +55,36 @@ class Guard:
             arrays[k][...] = backups[k]
         self._overwritten.update(suspects)
         # The first output may be a view of an argument that has just been restored.
-        return invoke()
+        return self._invoke(function, arrays, args)
 
-    def _sampled(self, invoke: Callable[[], Any], arrays: tuple[Any, ...]) -> Any:
+    def _invoke(self, function: Callable[..., Any], arrays: Arrays, args: tuple[Any, ...]) -> Any:
+        self.calls += 1
+        if self._overwritten:
+            arrays = tuple(
+                self._copy(a) if k in self._overwritten else a for k, a in enumerate(arrays)
+            )
+        return function(*arrays, *args)
+
+    def _invoke_and_sample(
+        self, function: Callable[..., Any], arrays: Arrays, args: tuple[Any, ...]
+    ) -> Any:
         """Check a few elements of the last argument, which is too late to mend but not to tell."""
+        if not self._on_host:
+            return self._invoke(function, arrays, args)
         sample = arrays[-1].reshape(-1)[:: arrays[-1].size // 16 | 1]
         before = sample.tobytes()
-        output = invoke()
+        output = self._invoke(function, arrays, args)
         if sample.tobytes() != before:
             raise overwritten_error(self.name, "its array argument")
         return output
 
     def _copy(self, array: Any) -> Any:
-        if self._always_watched or array.size != self._backend.size:
+        backend = self._backend
+        if array.size != backend.size:
             return array.copy()
-        copy = self._backend.empty().reshape(array.shape)
-        copy[...] = array
-        return copy
+        return backend.combine(backend.empty(), (1.0, array.reshape(-1))).reshape(array.shape)
 
     def _is_suspect(self, array: Any, backup: Any, output: Any) -> bool:
-        if self._always_watched:
-            return array.tobytes() != backup.tobytes()
         # One that returns its argument may be working in place, with no effect as yet.
         return any(self._backend.gather(float(output is array or (array != backup).any())))
 

@@ -10,7 +10,7 @@ import numpy as np
 from .._backends.base import Backend, Vector
 from .._backends.devices import is_sparse, move, to_host
 from .callables import Guard, as_vector
-from .dense import DenseModel
+from .dense import DenseModel, all_finite
 from .state import NumericalTrouble
 
 # The most variables for which an n × n matrix is formed: 200 MB, and seconds a factorisation.
@@ -71,9 +71,10 @@ class Curvature(ABC):
         """B on the host, symmetric and finite. It is formed once."""
         if self._matrix is None:
             matrix = np.asarray(self._form_matrix(), dtype=np.float64)
-            if not np.isfinite(matrix).all():
+            if not all_finite(matrix):
                 raise NumericalTrouble(self.source)
-            self._matrix = 0.5 * matrix + 0.5 * matrix.T
+            self._matrix = matrix + matrix.T
+            self._matrix *= 0.5
         return self._matrix
 
     def _form_matrix(self) -> np.ndarray:
@@ -87,11 +88,12 @@ class Curvature(ABC):
         return matrix
 
     def dense_model(self, frame: Frame) -> DenseModel:
-        hessian = frame.curvature_factor * self.matrix()[frame.free][:, frame.free]
+        hessian = frame.curvature_factor * self.matrix()
         if frame.stretch is not None:
+            hessian = hessian[frame.free][:, frame.free]
             hessian *= frame.stretch
             hessian *= frame.stretch[:, None]
-        if not np.isfinite(hessian).all():
+        if not all_finite(hessian):
             raise NumericalTrouble(self.source)
         return DenseModel(hessian, frame.gradient, self.backend.eps, frame.position)
 
@@ -123,7 +125,7 @@ class MatrixCurvature(Curvature):
 
     def __init__(self, backend: Backend, source: str, matrix: Any) -> None:
         super().__init__(backend, source)
-        self.is_dense = not is_sparse(matrix)
+        self.is_dense = type(matrix) is np.ndarray or not is_sparse(matrix)
         self._given = matrix
         self._on_device: Any = None
 
@@ -141,7 +143,8 @@ class MatrixCurvature(Curvature):
         return self.backend.contiguous(self._operand().diagonal())
 
     def _form_matrix(self) -> np.ndarray:
-        return to_host(self._given if self.is_dense else self._given.toarray())
+        given = self._given if self.is_dense else self._given.toarray()
+        return given if type(given) is np.ndarray else to_host(given)
 
 
 def for_products(sparse: Any) -> Any:
@@ -151,6 +154,8 @@ def for_products(sparse: Any) -> Any:
 
 def as_matrix(given: Any, name: str, shape: tuple[int, int], layouts: list[tuple[int, ...]]) -> Any:
     """A real dense or sparse matrix of ``shape``. A dense one may come in one of ``layouts``."""
+    if type(given) is np.ndarray and given.shape == shape and given.dtype.kind == "f":
+        return given
     if given is None:
         raise TypeError(f"{name} must be a matrix or a linear operator, but is None")
     if is_sparse(given):

@@ -1,11 +1,13 @@
 """Small quadratic models on the host, in float64, for the dense step methods."""
 
-from functools import cached_property
+import math
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
+
+from .lazy import lazy
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -13,6 +15,11 @@ EPS = float(np.finfo(np.float64).eps)
 def norm(vector: np.ndarray) -> float:
     """The 2-norm of a host vector, free of overflow and underflow."""
     return float(blas.dnrm2(vector)) if vector.size else 0.0
+
+
+def all_finite(matrix: np.ndarray) -> bool:
+    """Whether the entries' magnitudes have a finite sum."""
+    return matrix.size == 0 or blas.dasum(matrix.ravel("K")) < math.inf
 
 
 def cholesky(matrix: np.ndarray) -> np.ndarray | None:
@@ -23,6 +30,12 @@ def cholesky(matrix: np.ndarray) -> np.ndarray | None:
 
 def cholesky_solve(factor: np.ndarray, rhs: np.ndarray) -> np.ndarray:
     return lapack.dpotrs(factor, rhs, lower=True)[0]
+
+
+def eigh(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Straight from LAPACK, since for a tiny matrix a wrapper costs more than the work."""
+    values, vectors, info = lapack.dsyevd(matrix, lower=True)
+    return (values, vectors) if info == 0 else linalg.eigh(matrix, driver="ev", check_finite=False)
 
 
 def svd(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -57,27 +70,28 @@ class DenseModel:
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
         """a·Bb"""
-        return float(a @ (self.hessian @ b))
+        return float(a.dot(self.hessian.dot(b)))
 
-    @cached_property
+    @lazy
     def factor(self) -> np.ndarray | None:
         """B's Cholesky factor, if B is positive definite by more than round-off."""
         factor = cholesky(self.hessian)
-        if factor is None or (factor.diagonal() ** 2 <= 4 * EPS * self.hessian.diagonal()).any():
+        if factor is None:
             return None
-        return factor
+        pivots = zip(factor.diagonal().tolist(), self.hessian.diagonal().tolist(), strict=True)
+        return factor if all(root * root > 4 * EPS * entry for root, entry in pivots) else None
 
-    @cached_property
+    @lazy
     def newton_point(self) -> np.ndarray | None:
         """The model's minimiser, or None if B is not positive definite."""
         if self.factor is None:
             return None
         point = -cholesky_solve(self.factor, self.gradient)
-        return point if np.isfinite(point).all() else None
+        return point if norm(point) < math.inf else None
 
-    @cached_property
+    @lazy
     def spectrum(self) -> Spectrum:
-        values, vectors = np.linalg.eigh(self.hessian)
+        values, vectors = eigh(self.hessian)
         largest = max(-values[0], values[-1])
         if values[0] < 1e-10 * largest and self.factor is not None:
             # The factor's singular values resolve small eigenvalues to twice as many digits.
@@ -85,8 +99,8 @@ class DenseModel:
             values, vectors = roots[::-1] ** 2, vectors[:, ::-1]
             return Spectrum(values, vectors, vectors.T @ self.gradient)
         gradient = vectors.T @ self.gradient
-        doubtful = np.flatnonzero(abs(values) <= 4 * values.size * self._eps * largest)
-        if doubtful.size:
+        noise = 4 * values.size * self._eps * largest
+        if values[0] <= noise and (doubtful := np.flatnonzero(abs(values) <= noise)).size:
             self._settle_null_space(values, vectors, gradient, doubtful)
             order = np.argsort(values, kind="stable")
             return Spectrum(values[order], vectors[:, order], gradient[order])
@@ -121,13 +135,13 @@ class FactoredModel(DenseModel):
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
         return float((self._jacobian @ a) @ (self._jacobian @ b))
 
-    @cached_property
+    @lazy
     def newton_point(self) -> np.ndarray:
         """The shortest least-squares solution."""
         values, vectors, gradient = self.spectrum
         return -vectors @ (gradient / values)
 
-    @cached_property
+    @lazy
     def spectrum(self) -> Spectrum:
         """The part of the spectrum that lies above J's numerical null space."""
         left, roots, right = svd(self._jacobian)

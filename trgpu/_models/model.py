@@ -1,5 +1,6 @@
 """What the loop asks of an objective: values, gradients and curvature at points."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -25,7 +26,7 @@ class Model(ABC):
     # The user's objective is value_unit² times ``Point.value``.
     value_unit = 1.0
     # No value can be lower.
-    lowest_value = -float("inf")
+    lowest_value = -math.inf
     # Whether success is a zero residual, and not a zero gradient.
     seeks_root = False
 
@@ -101,7 +102,7 @@ class Model(ABC):
         self._check(point, sums[2:4], f"{self.curvature_source} (or precond or scale)")
         if sums[4] == 0:
             return None
-        if not sums[1] < float("inf"):
+        if not sums[1] < math.inf:
             # The step overflowed, and no callable should see such an x.
             return Point(x, None, sums[:2])
         return self.evaluate(x, sums[:2])
@@ -122,7 +123,7 @@ class Model(ABC):
         if self.box is not None:
             point.free_gradient = backend.empty()
             backend.run("project_gradient", (point.free_gradient, gradient, point.x, *self.box))
-            if point.grad_norm < float("inf"):
+            if point.grad_norm < math.inf:
                 point.grad_norm = backend.norm(point.free_gradient)
         point.gradient = gradient
         self.memory.scalars.setdefault("start_norm", point.x_norm)
@@ -137,7 +138,7 @@ class Model(ABC):
 
     @staticmethod
     def _check(point: Point, fingerprint: tuple[float, ...], culprits: str) -> None:
-        if fingerprint != point.fingerprint and point.fingerprint[1] < float("inf"):
+        if fingerprint != point.fingerprint and point.fingerprint[1] < math.inf:
             raise overwritten_error(culprits)
 
     # ---- For subclasses
@@ -159,5 +160,5 @@ class Model(ABC):
         return point.cache["differenced"]
 
 
-def calls_of(*functions: UserFunction | None) -> int:
-    return sum(function.calls for function in functions if function is not None)
+def calls_of(function: UserFunction | None) -> int:
+    return 0 if function is None else function.calls

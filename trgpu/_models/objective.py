@@ -53,8 +53,8 @@ class Objective(Model):
         self.curvature_source = "hess" if self._hess else "hvp" if hvp else self.gradient_source
 
     def counts(self) -> tuple[int, int, int]:
-        gradients = calls_of(self._f if self._f_gives_gradient else self._grad)
-        return self._f.calls, gradients, calls_of(self._hvp, self._hess)
+        gradients = self._f if self._f_gives_gradient else self._grad
+        return self._f.calls, calls_of(gradients), calls_of(self._hvp) + calls_of(self._hess)
 
     def report(self, point: Point, export: Export) -> dict[str, Callable[[], Any]]:
         value, gradient = point.value, point.gradient

@@ -7,18 +7,18 @@ passes, so they cost nothing and round nothing, and no step method has to fear o
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._backends.base import Backend, Vector, power_of_two
 from .curvature import Curvature, Frame
 from .dense import DenseModel
+from .lazy import lazy
 from .state import Memory, NumericalTrouble
 
 
-@dataclass(frozen=True)
-class Metric:
+class Metric(NamedTuple):
     """The norm ‖Ds‖, as weights (unit / D)². A weight of zero holds its variable fixed."""
 
     backend: Backend
@@ -37,7 +37,7 @@ class Metric:
     def masked(self, mask: Vector) -> "Metric":
         if self.weights is not None:
             mask = self.backend.multiply(self.backend.empty(), mask, self.weights)
-        return replace(self, weights=mask)
+        return self._replace(weights=mask)
 
     def length(self, s: Vector) -> float:
         """‖Ds‖ / unit"""
@@ -54,17 +54,20 @@ class Metric:
         return np.array([sums[0] for sums in passes])
 
 
-@dataclass(frozen=True)
-class Effort:
-    """How hard the Krylov methods work."""
+class Effort(NamedTuple):
+    """How hard the step methods work."""
 
     # Stop when the residual has fallen by this factor.
     tolerance: float
     max_iterations: int
     # How many Lanczos vectors may be stored.
     basis_size: int = 0
+    # Whether to store them before they are needed, which is worth it if the boundary may be met.
+    expects_boundary: bool = True
     # How many radii from x the search for the Newton point may go.
     reach: float = math.inf
+    # The relative error allowed in the length of an exact step on the boundary.
+    slack: float = 0.0
     out_of_time: Callable[[int], bool] = lambda iterations: False
 
 
@@ -208,14 +211,14 @@ class Quadratic:
             gradient_norm=norm,
             metric=metric,
             diagonal=diagonal,
-            effort=replace(self.effort, tolerance=tolerance),
+            effort=self.effort._replace(tolerance=tolerance),
             origin=origin,
             first_product=None,
         )
 
     # ---- For the dense methods
 
-    @cached_property
+    @lazy
     def _frame(self) -> Frame:
         def on_host(vector: Vector) -> np.ndarray:
             return self.backend.to_host(vector).astype(np.float64)
@@ -232,14 +235,13 @@ class Quadratic:
         factors = (self.gradient_factor, self.curvature_factor)
         return Frame(free, stretch, gradient, *factors, origin, self.position / self.length_unit)
 
-    @cached_property
+    @lazy
     def dense(self) -> DenseModel:
-        """The model on the host, in variables that make the region a ball."""
-        # Forming B may call the user, whose warnings are not ours to silence.
-        if not self.curvature.is_dense:
-            self.curvature.matrix()
-        with np.errstate(all="ignore"):
-            return self.curvature.dense_model(self._frame)
+        """The model on the host, in variables that make the region a ball.
+
+        Read it with floating-point warnings off, once ``curvature.matrix()`` has made any calls.
+        """
+        return self.curvature.dense_model(self._frame)
 
     def lower_step(self, vector: Vector) -> np.ndarray:
         """The inverse of `lift`."""
@@ -294,8 +296,9 @@ def probe_curvature(
 
 
 def _clamped(exponent: int) -> int:
-    return min(max(exponent, -1020), 1020)
+    return exponent if -1020 <= exponent <= 1020 else int(math.copysign(1020, exponent))
 
 
 def _exponent(value: float) -> int:
-    return math.frexp(power_of_two(value))[1] - 1
+    """That of `power_of_two`."""
+    return _clamped(math.frexp(value)[1] - 1) if 0 < value < math.inf else 0

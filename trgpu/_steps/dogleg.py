@@ -53,8 +53,9 @@ class Dogleg(StepMethod):
         self._double = double
         self._lift: Callable[[np.ndarray, bool], Step]
         if problem.curvature.is_dense and problem.operator is None:
+            self._newton = modified_newton_point(problem)[0]
             self._model, self._lift = problem.dense, partial(dense_step, problem)
-            descent, self._newton = -self._model.gradient, modified_newton_point(problem)[0]
+            descent = -self._model.gradient
         else:
             cg = ConjugateGradients(problem)
             tau = truncated_newton(cg)

@@ -3,13 +3,14 @@
 The step is the minimiser over the Krylov space of g. In the hard case that space misses the lowest
 eigenvector, so the step is not the global minimiser; the second-order probe finds that direction.
 
-The basis is stored, up to ``effort.basis_size`` vectors, where Lanczos stops. If CG has outrun the
-budget before it meets the boundary, the step is a subspace step that includes Steihaug's point.
+The basis is stored, up to ``effort.basis_size`` vectors, where Lanczos stops. If CG meets the
+boundary with no basis stored, the step is a subspace step that includes Steihaug's point.
 """
 
 import numpy as np
 
 from .._models.dense import norm
+from .._models.quadratic import Quadratic
 from .conjugate_gradients import ConjugateGradients, Descent, Stop
 from .exact import solve_spectral
 from .lanczos import Lanczos
@@ -26,18 +27,33 @@ class TridiagonalMinimiser(StepMethod):
     region's along the last step.
     """
 
-    def __init__(self, lanczos: Lanczos, descent: Descent, stretch: float) -> None:
+    def __init__(self, lanczos: Lanczos, descent: Descent, stretch: float, wary: bool) -> None:
         super().__init__(lanczos.problem)
         self._lanczos, self._descent, self._stretch = lanczos, descent, stretch
+        self._wary = wary
         self._spectrum = lanczos.spectrum()
+
+    def _solve(self, radius: float) -> tuple[np.ndarray, float, float | None]:
+        """The step y in the basis and its λ; and y·Ty if y is not the model's minimiser.
+
+        One local patch of negative curvature would draw the whole radius to a few variables, fail,
+        and leave the radius tiny. So a wary step treats each eigenvalue as its magnitude. Beside
+        a saddle such a step is short, and the loop extends it for as long as f goes on falling.
+        """
+        spectrum = values, vectors, _ = self._spectrum
+        with np.errstate(all="ignore"):
+            if self._wary and values[0] < 0:
+                flipped = spectrum._replace(values=abs(values))
+                y, multiplier = solve_spectral(flipped, self._stretch * radius)
+                return y, multiplier, float(values @ (y @ vectors) ** 2)
+            return *solve_spectral(spectrum, self._stretch * radius), None
 
     def refine(self, radius: float) -> None:
         """Extend the basis until ‖(B + λI)s + g‖ meets the tolerance, or a limit is reached."""
         lanczos, effort = self._lanczos, self.problem.effort
         limit = min(effort.basis_size, effort.max_iterations)
         while lanczos.size < limit and not lanczos.exhausted:
-            with np.errstate(all="ignore"):
-                y, _ = solve_spectral(self._spectrum, self._stretch * radius)
+            y = self._solve(radius)[0]
             if lanczos.next_norm * abs(y[-1]) <= effort.tolerance * lanczos.norms[0]:
                 break
             if effort.out_of_time(lanczos.size):
@@ -50,8 +66,8 @@ class TridiagonalMinimiser(StepMethod):
 
     def step(self, radius: float) -> Step:
         problem, backend, lanczos = self.problem, self.problem.backend, self._lanczos
+        y, multiplier, curvature = self._solve(radius)
         with np.errstate(all="ignore"):
-            y, multiplier = solve_spectral(self._spectrum, self._stretch * radius)
             factor = norm(y) or 1.0
             weights = y / factor / lanczos.norms
         dual = backend.combine(
@@ -62,7 +78,8 @@ class TridiagonalMinimiser(StepMethod):
         # Lanczos vectors lose orthogonality, but B s = −g − λ·dual + y[-1]·next holds regardless.
         others = [lanczos.vectors[0], dual, lanczos.next_vector]
         along_g, square, along_next = (factor * v for v in backend.dots(s, others).tolist())
-        curvature = float(y[-1]) * along_next - along_g - multiplier * factor * square
+        if curvature is None:
+            curvature = float(y[-1]) * along_next - along_g - multiplier * factor * square
         length = factor * problem.metric.length(s)
         if problem.is_preconditioned and length > 0:
             self._stretch = factor / length
@@ -72,9 +89,14 @@ class TridiagonalMinimiser(StepMethod):
 
 
 class Gltr(KrylovMethod):
+    def __init__(self, problem: Quadratic, wary: bool = False) -> None:
+        super().__init__(problem)
+        self._wary = wary
+
     def solve(self, radius: float) -> StepMethod:
         problem, backend = self.problem, self.problem.backend
-        cg = ConjugateGradients(problem, kept_residuals=problem.effort.basis_size)
+        effort = problem.effort
+        cg = ConjugateGradients(problem, effort.basis_size if effort.expects_boundary else 0)
         stop = cg.run(radius, only_z=True)
         if stop is Stop.FINISHED:
             return steihaug_point(cg, stop, radius)
@@ -84,7 +106,9 @@ class Gltr(KrylovMethod):
             span.add_iterate(backend.combine(backend.empty(), (1.0, cg.z), (tau, cg.d)), tau)
             return minimise_beyond(cg, stop, radius, span)
         stretch = _preconditioned_length(cg, tau) / radius if problem.is_preconditioned else 1.0
-        minimiser = TridiagonalMinimiser(Lanczos.from_conjugate_gradients(cg), cg.descent, stretch)
+        minimiser = TridiagonalMinimiser(
+            Lanczos.from_conjugate_gradients(cg), cg.descent, stretch, self._wary
+        )
         del cg
         minimiser.refine(radius)
         return minimiser

@@ -18,8 +18,8 @@ _MOST_FACTORISATIONS = 40
 class Hook(StepMethod):
     def step(self, radius: float) -> Step:
         problem = self.problem
-        model = problem.dense
         with np.errstate(all="ignore"):
+            model = problem.dense
             newton = model.newton_point
             if newton is not None and norm(newton) <= radius:
                 return dense_step(problem, newton, False, 0.0)

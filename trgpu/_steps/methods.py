@@ -45,7 +45,7 @@ METHODS = {
     )
 }
 DENSE_AUTO = METHODS["exact"]._replace(build=WaryExact, corrects=True)
-MATRIX_FREE_AUTO = METHODS["gltr"]._replace(adaptive=True)
+MATRIX_FREE_AUTO = METHODS["gltr"]._replace(build=partial(Gltr, wary=True), adaptive=True)
 
 
 def _levenberg_marquardt(problem: Quadratic) -> StepMethod:

@@ -45,8 +45,8 @@ def find_escape(problem: Quadratic, dense: bool, explained: float) -> Escape | N
 
 
 def _lowest_eigenvector(problem: Quadratic, explained: float) -> Escape | None:
-    model = problem.dense
     with np.errstate(all="ignore"):
+        model = problem.dense
         if model.gradient.size == 0 or model.factor is not None:
             return None
         lowest = model.spectrum.vectors[:, 0]

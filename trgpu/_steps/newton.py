@@ -41,8 +41,9 @@ def modified_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def modified_newton_point(problem: Quadratic) -> tuple[np.ndarray, bool]:
     """−(B + E)⁻¹g for the dense model, and whether E ≠ 0. The factor lasts as long as B does."""
-    model, cache, weights = problem.dense, problem.curvature.cache, problem.metric.weights
+    cache, weights = problem.curvature.cache, problem.metric.weights
     with np.errstate(all="ignore"):
+        model = problem.dense
         if isinstance(model, FactoredModel):
             return model.newton_point, False
         if "newton" not in cache or cache["newton"][0] is not weights:

@@ -82,7 +82,7 @@ def dense_step(
     length = norm(s)
     # A vector near unit length keeps its digits in float32.
     factor = power_of_two(length)
-    slope, curvature = float(problem.dense.gradient @ s), problem.dense.inner(s, s)
+    slope, curvature = float(problem.dense.gradient.dot(s)), problem.dense.inner(s, s)
     return Step(problem.lift(s / factor), factor, slope, curvature, length, on_boundary, multiplier)
 
 
