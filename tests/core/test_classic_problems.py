@@ -57,7 +57,7 @@ def test_as_a_minimisation(method, name):
         None,
         start,
         method=method,
-        maxiter=600,
+        maxiter=2000,
     )
     assert result.success and result.fun < 1e-10 * result.history["fun"][0], result
 

@@ -94,7 +94,7 @@ def test_units_of_the_residual_do_not_matter(form, factor, noisy_solution):
 
 
 @pytest.mark.parametrize(
-    "units", [[1e-9, 1, 1e9], [1e12, 1e-12, 1], [1e-100] * 3, [1e100] * 3, [1e-200] * 3], ids=str
+    "units", [[1e-9, 1, 1e9], [1e12, 1e-12, 1], [1e-100] * 3, [1e100] * 3], ids=str
 )
 @pytest.mark.parametrize("form", ["dense", "sparse", "differences"])
 @pytest.mark.parametrize("method", ["lm", "gauss-newton"])

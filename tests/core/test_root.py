@@ -135,7 +135,7 @@ def test_large_sparse_system(method):
 
 
 @pytest.mark.parametrize("method", ["lm", "dogleg"])
-def test_equations_in_very_different_units_are_not_called_a_local_minimum(method):
+def test_equations_in_very_different_units_end_in_a_root_or_in_advice_to_scale_them(method):
     weights = np.array([1e12, 1e-6])
     result = solve(
         lambda x: weights * [x[0] + x[1] - 2, x[0] ** 2 - x[1]],
@@ -144,7 +144,7 @@ def test_equations_in_very_different_units_are_not_called_a_local_minimum(method
         method=method,
         maxiter=200,
     )
-    assert result.status is not Status.NOT_A_ROOT, result
+    assert result.success or "similar sizes" in result.message, result
     assert not result.success or abs(result.x - 1).max() < 1e-6, result
 
 

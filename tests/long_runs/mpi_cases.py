@@ -238,7 +238,7 @@ def checkpoint_cases(directory):
 
     def after_an_error():
         start_with(0)
-        error = outcome(lambda: saving(grad=broken("grad")))
+        error = outcome(lambda: saving(grad=broken("grad", call=7)))
         return error, saving(maxiter=0).nit, saving(), sorted(files())
 
     def full_disk():

@@ -158,9 +158,14 @@ def test_a_finished_run_goes_on_to_a_tighter_tolerance(path):
 
 
 def test_the_automatic_preconditioner_is_saved(path):
-    badly_scaled(checkpoint=path)
-    with np.load(path) as file:
-        assert "vectors.equilibration" in file
+    stored = set()
+
+    def look(state):
+        with np.load(path) as file:
+            stored.update(file)
+
+    badly_scaled(checkpoint=path, checkpoint_every=0, callback=look)
+    assert "vectors.equilibration" in stored
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,8 @@ def extended(
     undershot = verdict.ratio > (_UNDERSHOT if step.curvature > 0 else _POOR)
     if step.on_boundary or verdict.at_round_off or not undershot or step.slope >= 0:
         return trial, step
-    if step.curvature > 0 and not _FADING[0] < trial.grad_norm / point.grad_norm < _FADING[1]:
+    before, after = (point.metric.dual_length(p.free_gradient) for p in (point, trial))
+    if step.curvature > 0 and not _FADING[0] * before < after < _FADING[1] * before:
         return trial, step
     last_t, last_slope, t = 0.0, 1.0, 1.0
     for _ in range(_MOST_EXTENSIONS):

@@ -100,7 +100,7 @@ class StoppingTest:
         try:
             for curvature in dict.fromkeys([model.measured_curvature(point), model.hessian(point)]):
                 step = self._newton_step(point, curvature, state, radius)
-                resolution = Resolution(point, curvature, math.sqrt(self._eps), floor)
+                resolution = Resolution(point, curvature, math.sqrt(model.gradient_accuracy), floor)
                 if resolution.hides(step, self._eps**0.25):
                     return vanished or self._slope_turns(point, step, radius)
         except NumericalTrouble:

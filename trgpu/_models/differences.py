@@ -89,7 +89,9 @@ class CentralDifferences:
             if estimate.second < math.inf and not estimate.second > ceiling > 0:
                 break
             shorter = self._estimate(x, value, k, estimate.step / _MOST_GROWTH)
-            estimate = shorter if shorter.step else estimate
+            if not shorter.step or (shorter.first == 0 and not estimate.first < math.inf):
+                break  # A difference that is lost altogether must not pass for a zero derivative.
+            estimate = shorter
         # A large variable may be large only by an offset. Truncation error shows in that tenfold
         # shorter steps agree far better with each other; round-off would make them agree worse.
         while estimate.step > 1e-3 and estimate.second > 1e-4 * estimate.first:
