@@ -10,7 +10,7 @@ demo: $(VENV)/installed-examples
 	$(BIN)/python examples/denoise.py
 
 test: $(VENV)/installed-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(PYTEST_ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(PYTEST_ARGS)
 
 lint: $(VENV)/installed-lint
 	$(BIN)/ruff check .
@@ -18,9 +18,8 @@ lint: $(VENV)/installed-lint
 	$(BIN)/mypy
 
 bench: $(VENV)/installed-bench
-	-$(BIN)/python -m pytest bench $(PYTEST_ARGS) || touch $(VENV)/bench-failed
-	$(BIN)/python -m bench.report bench/results
-	@! rm $(VENV)/bench-failed 2>/dev/null
+	$(BIN)/python -m pytest bench $(PYTEST_ARGS); status=$$?; \
+	$(BIN)/python -m bench.report bench/results; exit $$status
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info trgpu/_backends/*.so

@@ -14,8 +14,8 @@ from .solvers import SCIPY_MATRIX_FREE, installed_matrix_free_peers, solve, tole
 from .speedups import Speedup, mean_speedup, speedup
 
 SOLVERS = ("auto", *installed_matrix_free_peers())
-# A cap only understates a speed-up. These leave room to show the targets: 4× and 1×.
-HEADLINE_CAP, OTHER_CAP = 8.0, 2.5
+# A cap only understates a speed-up. These leave room to show the targets: 4×, 2× and 1×.
+TRUST_NCG_CAP, HEADLINE_CAP, OTHER_CAP = 8.0, 3.5, 1.5
 
 
 class Contest:
@@ -38,7 +38,8 @@ class Contest:
             return self._runs[name, solver]
         limits = self._settings.own_limits
         if solver != "auto":
-            multiple = HEADLINE_CAP if name in HEADLINE else OTHER_CAP
+            headline_cap = TRUST_NCG_CAP if solver == "trust-ncg" else HEADLINE_CAP
+            multiple = headline_cap if name in HEADLINE else OTHER_CAP
             limits = self._settings.cap(self.run(name, "auto"), multiple)
         problem = self.problem(name, solver)
         self._runs[name, solver] = run = solve(solver, problem, tolerance_of(problem), limits)

@@ -92,3 +92,8 @@ def test_linear_fit(run):
     text = run("linear_fit", "--size", 30, picture="linear_fit.png")
     gauss_newton, *descents = numbers(r"relative error (\S+)", text)
     assert gauss_newton < 1e-12 and len(descents) == 2 and all(1e-3 < e < 0.5 for e in descents)
+
+
+def test_compare_steps(run):
+    values = numbers(r"m = (-[\d.]+)", run("compare_steps", picture="steps.png"))
+    assert len(values) == 5 and values[0] == values.max() and values[-1] == values.min()

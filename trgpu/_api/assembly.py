@@ -1,9 +1,8 @@
 """Puts a solve together from the keywords that every front end shares."""
 
-import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from .._backends.mpi_team import Team
 from .._interop.arrays import unwrap
 from .._loop.checkpoint import Checkpoint, CheckpointOptions
 from .._loop.observers import observing
-from .._loop.options import Limits, TrustRegion, check_number
+from .._loop.options import check_number
 from .._loop.result import Result
 from .._loop.run import Run
 from .._loop.solver import Solver
@@ -24,37 +23,11 @@ from .._models.box import Box
 from .._models.callables import UserFunction
 from .._models.model import Export, Model
 from .._steps.methods import Method
-from . import arguments
+from . import arguments, ranks
+from .keywords import Keywords
 
 # For the advice in an out-of-memory error.
 _VECTORS_NEEDED = 14
-
-
-@dataclass(frozen=True, kw_only=True)
-class Keywords:
-    """As the user gave them."""
-
-    args: Any
-    device: Any
-    scale: Any
-    precond: Any
-    bounds: Any
-    gtol: Any
-    rtol: Any
-    maxiter: Any
-    max_time: Any
-    second_order: Any
-    trust_region: Any
-    callback: Any
-    progress: Any
-    checkpoint: Any
-    checkpoint_every: Any
-    resume: Any
-    comm: Any
-
-    @classmethod
-    def among(cls, given: dict[str, Any]) -> "Keywords":
-        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
 
 
 @dataclass(frozen=True)
@@ -70,7 +43,7 @@ class Setting:
         if function is None:
             return None
         if self.backend.distributed and name in ("jac", "hess"):
-            function = _followed_by_meeting(function, self.backend)
+            function = ranks.followed_by_meeting(function, self.backend)
         return UserFunction(name, function, self.args, self.backend, watched_calls)
 
 
@@ -113,8 +86,8 @@ def _solve(
     method = choose_method(backend)
     _check_combination(method, keywords, region.hessian_every)
     if team is not None:
-        _check_alike(team, _shared_settings(keywords, backend, method, limits, region))
-        keywords = _with_stand_ins(keywords, backend)
+        ranks.check_alike(team, ranks.shared_settings(keywords, backend, method, limits, region))
+        keywords = ranks.with_stand_ins(keywords, backend)
 
     with (
         backend.activate(_VECTORS_NEEDED),
@@ -190,57 +163,3 @@ def _checkpoint_options(keywords: Keywords) -> CheckpointOptions | None:
     if not os.path.basename(path) or "\0" in path:
         raise ValueError(f"checkpoint must name a file, but is {path!r}")
     return CheckpointOptions(path, every, resume)
-
-
-# ---- Under MPI
-
-
-def _shared_settings(
-    keywords: Keywords, backend: Backend, method: Method, limits: Limits, region: TrustRegion
-) -> dict[str, Any]:
-    """What decisions depend on, by the name that an error gives it."""
-    scale = keywords.scale
-    return {
-        "x0's dtype": backend.dtype.name,
-        "method": method.name,
-        **limits._asdict(),
-        # Ranks may well work out their time limits from their own clocks.
-        "max_time": "given" if limits.max_time < math.inf else None,
-        "trust_region": region,
-        "scale": None if scale is None else "a callable" if callable(scale) else "an array",
-        "precond": None if keywords.precond is None else "given",
-        "checkpoint": None if keywords.checkpoint is None else "given",
-        "resume": bool(keywords.resume),
-    }
-
-
-def _check_alike(team: Team, settings: dict[str, Any]) -> None:
-    first, *others = team.collect(settings)
-    for rank, other in enumerate(others, start=1):
-        for name in first:
-            if other[name] != first[name]:
-                raise ValueError(
-                    f"with comm, {name} must be the same on every rank, but is {first[name]} on "
-                    f"rank 0 and {other[name]} on rank {rank}"
-                )
-
-
-def _with_stand_ins(keywords: Keywords, backend: Backend) -> Keywords:
-    """Let a rank without a callback or bounds join the reductions of a rank that has them."""
-    stand_ins: dict[str, Any] = {"callback": lambda state: None, "bounds": (None, None)}
-    for name, stand_in in stand_ins.items():
-        is_given = getattr(keywords, name) is not None
-        if any(backend.gather(float(is_given))) and not is_given:
-            keywords = replace(keywords, **{name: stand_in})
-    return keywords
-
-
-def _followed_by_meeting(function: Callable[..., Any], backend: Backend) -> Callable[..., Any]:
-    """So that no rank starts an operator's communication while another has failed to make it."""
-
-    def call(*given: Any) -> Any:
-        operator = function(*given)
-        backend.gather(0.0)
-        return operator
-
-    return call

@@ -12,7 +12,8 @@ from .._models.differences import DIFFERENCE_LIMIT
 from .._models.gauss_newton import GaussNewton
 from .._steps.methods import LEAST_SQUARES_METHODS, Method
 from . import arguments
-from .assembly import Keywords, Setting, solve
+from .assembly import Setting, solve
+from .keywords import Keywords
 
 
 def least_squares(

@@ -14,7 +14,8 @@ from .._models.objective import Objective
 from .._models.quasi_newton import DENSE_QUASI_NEWTON, QUASI_NEWTON
 from .._steps.methods import DENSE_AUTO, MATRIX_FREE_AUTO, METHODS, Method
 from . import arguments
-from .assembly import Keywords, Setting, solve
+from .assembly import Setting, solve
+from .keywords import Keywords
 
 # A differenced Hessian costs 2n gradients, so it pays only at smaller sizes.
 _SMALL_BY_DIFFERENCES = 20

@@ -30,7 +30,17 @@ _CHOICES = '"cpu", "cuda", "cuda:N", "auto" or None'
 
 
 class DeviceFallbackWarning(UserWarning):
-    """The work goes on, but not in the way that ``device`` asked for. The text names the cause."""
+    """The work goes on, but not in the way that ``device`` asked for. The text names the cause.
+
+    Examples
+    --------
+    To insist on a GPU, make the warning an error:
+
+    >>> import warnings, numpy as np, trgpu
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", trgpu.DeviceFallbackWarning)
+    ...     x = trgpu.to_device(np.ones(3), "cpu")  # "cuda" would raise here if there is no GPU
+    """
 
 
 def namespace(x: Any) -> Any:

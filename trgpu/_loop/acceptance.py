@@ -100,7 +100,7 @@ class Acceptance:
     def _shrink_factor(self, step: Step, verdict: Verdict, attempt: int) -> float:
         if self._region.rule == "fixed":
             return self._region.shrink
-        # Repeated attempt mean the radius is wrong by orders of magnitude.
+        # Repeated failures mean the radius is wrong by orders of magnitude.
         least = 0.1 ** min(max(attempt - 1, 1), 4)
         if verdict.outcome is Outcome.INVALID:
             return self._region.shrink if attempt <= 2 else least

@@ -45,7 +45,8 @@ class TrustRegion:
         The new Δ is ``shrink * ‖s‖``, or at least ``grow * ‖s‖``.
     rule : {"interpolate", "fixed"}, default "interpolate"
         "fixed" always uses those factors. "interpolate" shrinks to the minimum of the parabola
-        that fits f along s, and grows faster where the model was nearly exact.
+        that fits f along s, grows faster where the model was nearly exact, and spends a few more
+        values of f to lengthen steps that prove too short.
     max_inner : int, optional
         The most CG or Lanczos iterations for one step. By default 4n + 20, and at most 10,000.
     lanczos_memory : float, default 2**29

@@ -83,7 +83,7 @@ class SaddleSearch:
 
     def _is_wanted(self, point: Point, state: RunState) -> bool:
         model = self._model
-        if self._second_order is False or point.value <= model.lowest_value:
+        if self._second_order is False or (model.is_fit and point.value == 0):
             return False
         if not state.accepted:
             state.began_stationary = True
@@ -93,4 +93,4 @@ class SaddleSearch:
 
     def _is_small(self) -> bool:
         """Whether the search is made by default. A sum of squares has no Hessian to hand."""
-        return self._model.backend.global_size <= SMALL and self._model.lowest_value == -math.inf
+        return self._model.backend.global_size <= SMALL and not self._model.is_fit

@@ -98,11 +98,11 @@ class Solver:
             self._saddles.watch(point, curvature)
         tolerance = forcing.tolerance(state, self._test.fall_needed(point, state))
         problem = self._subproblems.build(point, curvature, state, state.radius, tolerance)
-        if method.adaptive and problem.is_plain:
+        if method.adaptive and problem.is_plain and state.accepted:
             problem.precondition_with(self._preconditioner.weights(curvature))
         curvature.products = 0
-        if method.line_search and not state.nit and self._region.initial_radius is None:
-            state.radius = self._region.max_radius
+        if not state.nit and self._region.initial_radius is None:
+            self._subproblems.widen_first_radius(problem, state, method.line_search)
         return problem, self._subproblems.method(point, problem, method.build, method.dense)
 
     def _try_steps(self, problem: Quadratic, method: StepMethod, escaping: bool) -> Ending | None:

@@ -117,7 +117,7 @@ class StoppingTest:
             return None
         if point.x_norm > self._eps**0.4 * state.largest_x_norm:
             return None
-        if not 0 < self._subproblems.size(point) <= 10 * min(state.last_step, state.radius):
+        if not 0 < self._subproblems.size(point) <= min(10 * state.last_step, state.radius):
             return None
         state.origin_tried = True
         zeros = backend.zeros()

@@ -7,9 +7,11 @@ from functools import partial
 from .._backends.base import Backend, Vector
 from .._models.callables import UserFunction, as_vector
 from .._models.curvature import Curvature
+from .._models.dense import norm
 from .._models.model import Model
 from .._models.quadratic import Effort, Metric, Quadratic, probe_curvature
 from .._models.state import Point
+from .._steps.newton import modified_newton_point
 from .._steps.projected import Projected
 from .._steps.step import MethodFactory, Step, StepMethod
 from .options import TrustRegion
@@ -148,6 +150,16 @@ class Subproblems:
         elif gradient_length > 0:
             problem.first_product = product
         return problem
+
+    def widen_first_radius(self, problem: Quadratic, state: RunState, line_search: bool) -> None:
+        """Allow the full step in a line search, and in a dense fit whose x0 suggests no length."""
+        unit = problem.length_unit * problem.metric.unit
+        sizeless = problem.position * problem.metric.unit < 1e-3 * state.radius
+        if line_search:
+            state.radius = self.max_radius
+        elif sizeless and self._model.is_fit and problem.curvature.is_dense:
+            full = 1.001 * norm(modified_newton_point(problem)[0]) * unit
+            state.radius = state.first_radius = min(max(state.radius, full), self.max_radius)
 
     def note_step(self, start: Point, step: Step, state: RunState) -> None:
         """Take the next subproblem's units and outlook from this step, which saves a product."""

@@ -26,7 +26,7 @@ class GaussNewton(Model):
     """
 
     value_source = "residual"
-    lowest_value = 0.0
+    is_fit = True
 
     def __init__(
         self,

@@ -25,8 +25,8 @@ class Model(ABC):
     curvature_source = "hvp"
     # The user's objective is value_unit² times ``Point.value``.
     value_unit = 1.0
-    # No value can be lower.
-    lowest_value = -math.inf
+    # Whether the objective is a sum of squares, with a B that is not its Hessian.
+    is_fit = False
     # Whether success is a zero residual, and not a zero gradient.
     seeks_root = False
 

@@ -158,9 +158,8 @@ class Quadratic:
         return self.metric.weights is None and not self.is_preconditioned
 
     def precondition_with(self, diagonal: Vector | None) -> None:
-        self.diagonal = diagonal
-        if diagonal is not None:
-            self.first_product = None
+        # Estimating a diagonal makes products, which may have overwritten the first.
+        self.diagonal, self.first_product = diagonal, None
 
     @property
     def krylov_weights(self) -> Vector | None:

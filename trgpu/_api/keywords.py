@@ -1,0 +1,31 @@
+"""The keywords that every front end shares."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, kw_only=True)
+class Keywords:
+    """As the user gave them."""
+
+    args: Any
+    device: Any
+    scale: Any
+    precond: Any
+    bounds: Any
+    gtol: Any
+    rtol: Any
+    maxiter: Any
+    max_time: Any
+    second_order: Any
+    trust_region: Any
+    callback: Any
+    progress: Any
+    checkpoint: Any
+    checkpoint_every: Any
+    resume: Any
+    comm: Any
+
+    @classmethod
+    def among(cls, given: dict[str, Any]) -> "Keywords":
+        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
