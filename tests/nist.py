@@ -20,7 +20,9 @@ def _chwirut(b, x):
 
 
 def _peaks(b, x):
-    return b[0] * exp(-b[1] * x) + sum(b[k] * exp(-(((x - b[k + 1]) / b[k + 2]) ** 2)) for k in (2, 5))
+    return b[0] * exp(-b[1] * x) + sum(
+        b[k] * exp(-(((x - b[k + 1]) / b[k + 2]) ** 2)) for k in (2, 5)
+    )
 
 
 def _decays(b, x):

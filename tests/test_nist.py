@@ -6,7 +6,8 @@ import trgpu
 from tests import nist
 
 pytestmark = pytest.mark.skipif(
-    not nist.DIRECTORY.is_dir(), reason="NIST's data files are absent; TRGPU_NIST names their folder"
+    not nist.DIRECTORY.is_dir(),
+    reason="NIST's data files are absent; TRGPU_NIST names their folder",
 )
 
 

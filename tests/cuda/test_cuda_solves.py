@@ -280,3 +280,49 @@ def test_out_of_memory_says_what_the_solve_needs(machine):
     machine.memory_limit = machine.bytes_in_use + 5 * 80_000
     with pytest.raises(MemoryError, match=r"takes 80 kB, and this solve needs about \d+ of them"):
         solve("cuda", 10_000, method="steihaug")
+
+
+# ---- The paths that only some runs take, written in array code
+
+
+def weighted_cosh(weights):
+    namespace = trgpu.namespace
+    return (
+        lambda x, w: (w * (namespace(x).cosh(x - 1) - 1)).sum(),
+        lambda x, w: w * namespace(x).sinh(x - 1),
+        lambda x, v, w: w * namespace(x).cosh(x - 1) * v,
+        np.sin(weights),
+    )
+
+
+def test_automatic_preconditioning_and_the_default_test_agree_with_the_cpu(gpu):
+    weights = np.logspace(0, 6, 300)
+    on_gpu, on_cpu = (
+        trgpu.minimize(*weighted_cosh(weights), args=(weights,), device=d) for d in (gpu, "cpu")
+    )
+    assert_same_solution(on_gpu, on_cpu, gpu)
+    assert on_gpu.nhev < 150
+
+
+def test_a_stall_is_diagnosed_on_the_gpu(gpu):
+    weights = np.linspace(1, 2, 150)
+    f, grad, hvp, x0 = weighted_cosh(weights)
+    result = trgpu.minimize(f, lambda x, w: -grad(x, w), hvp, x0, args=(weights,), device=gpu)
+    assert result.status is trgpu.Status.STALLED
+
+
+@pytest.mark.parametrize("shift", [-2.0, 2.0])
+def test_root_tells_a_root_from_a_minimum_on_the_gpu(gpu, shift):
+    result = trgpu.root(lambda x: x * x + shift, None, [1.0, 3.0], device=gpu)
+    assert result.status is (trgpu.Status.CONVERGED if shift < 0 else trgpu.Status.NOT_A_ROOT)
+
+
+@pytest.mark.parametrize("hess", ["bfgs", "l-bfgs"])
+def test_scaled_quasi_newton_agrees_with_the_cpu(gpu, hess):
+    options = {"hess": hess, "scale": np.linspace(1, 2, 12), "method": "steihaug"}
+    assert_same_solution(solve(gpu, 12, **options), solve("cpu", 12, **options), gpu, 1e-7)
+
+
+def test_a_saddle_in_a_corner_is_left_on_the_gpu(gpu):
+    result = trgpu.minimize(f, grad, hvp, np.zeros(8), args=(0.0,), bounds=(0, 2), device=gpu)
+    np.testing.assert_allclose(result.x, 1, atol=1e-6)

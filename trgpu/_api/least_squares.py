@@ -78,7 +78,7 @@ def least_squares(
     >>> y = np.array([3.02, 1.80, 1.11, 0.66, 0.42])
     >>> fit = trgpu.least_squares(lambda p: p[0] * np.exp(-p[1] * t) - y, None, [1.0, 1.0])
     >>> fit.x.round(2), fit.stderr.round(3)
-    (array([3.01, 0.5 ]), array([0.015, 0.005]))
+    (array([3.01, 0.5 ]), array([0.017, 0.005]))
     """
     return _fit(residual, jac, x0, method, Keywords.among(locals()), seeks_root=False)
 

@@ -170,6 +170,11 @@ class StoppingTest:
         # A loose solve can miss a soft direction, but a tight one is costly when n is large.
         tolerance = max(curvature.accuracy**0.5, 0.0 if affordable else 1e-2)
         problem = self._subproblems.build(point, curvature, replace(state), radius, tolerance)
+        if (
+            problem.is_plain
+            and (diagonal := self._model.memory.vectors.get("equilibration")) is not None
+        ):
+            problem.precondition_with(diagonal)
         method = self._subproblems.method(point, problem, Exact if dense else Steihaug, dense)
         return method.step(problem.radius(radius)).in_users_units(problem)
 
