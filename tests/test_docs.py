@@ -33,7 +33,7 @@ def blocks_of(page):
     return re.findall(r"^```python\n(.*?)^```", text_of(page), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", filter(blocks_of, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*filter(blocks_of, PAGES)], ids=lambda page: page.name)
 def test_the_examples_of_a_page_run_in_order(page):
     names = {"__name__": "__main__"}
     for number, block in enumerate(blocks_of(page), 1):

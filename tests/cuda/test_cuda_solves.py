@@ -48,7 +48,8 @@ def assert_same_solution(on_gpu, on_cpu, gpu, tolerance=1e-8):
     assert on_gpu.success and on_cpu.success
     assert (on_gpu.device, on_gpu.kernels, on_gpu.method) == (gpu, "fused", on_cpu.method)
     assert type(on_gpu.x) is np.ndarray
-    np.testing.assert_allclose(on_gpu.x, on_cpu.x, rtol=0, atol=tolerance, strict=True)
+    assert (on_gpu.x.shape, on_gpu.x.dtype) == (on_cpu.x.shape, on_cpu.x.dtype)
+    np.testing.assert_allclose(on_gpu.x, on_cpu.x, rtol=0, atol=tolerance)
 
 
 # ---- Answers
@@ -120,7 +121,8 @@ def test_gpu_and_cpu_take_the_same_step(gpu, method):
     on_gpu, on_cpu = (
         trgpu.solve_subproblem(B, g, 3.0, method=method, device=device) for device in (gpu, "cpu")
     )
-    np.testing.assert_allclose(on_gpu.step, on_cpu.step, rtol=0, atol=1e-9, strict=True)
+    assert (on_gpu.step.shape, on_gpu.step.dtype) == (on_cpu.step.shape, on_cpu.step.dtype)
+    np.testing.assert_allclose(on_gpu.step, on_cpu.step, rtol=0, atol=1e-9)
     assert on_gpu.decrease == pytest.approx(on_cpu.decrease, rel=1e-10)
 
 
