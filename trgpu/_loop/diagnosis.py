@@ -86,7 +86,7 @@ class Diagnosis:
         """The first-order test holds, and there is no way down."""
         test = self._test
         if self._model.seeks_root:
-            return endings.ROOT if test.is_root(point, state) else self._no_root(point)
+            return self._root_ending(point, state)
         if test.is_below_noise(point, state):
             return self._precision_limit(point)
         if test.is_default and point.grad_norm > 0:
@@ -100,7 +100,7 @@ class Diagnosis:
             return endings.UNBOUNDED
         if test.is_at_precision_limit(point, state):
             if model.seeks_root:
-                return endings.ROOT if test.is_root(point, state) else self._no_root(point)
+                return self._root_ending(point, state)
             return endings.AT_ROUND_OFF if test.is_default else self._precision_limit(point)
         if state.nit - state.invalid_at <= _BLAME_LASTS:
             if state.invalid_was_bottomless:
@@ -108,7 +108,9 @@ class Diagnosis:
             return endings.trouble(NumericalTrouble(state.invalid_source), "on every way on from x")
         return endings.stalled(model.value_source, model.gradient_source, model.curvature_source)
 
-    def _no_root(self, point: Point) -> Ending:
+    def _root_ending(self, point: Point, state: RunState) -> Ending:
+        if self._test.is_root(point, state):
+            return endings.ROOT
         if self._test.is_root_to_precision(point):
             return self._precision_limit(point)
         return endings.not_a_root(self._test.error(point))

@@ -23,6 +23,10 @@ class AutomaticPreconditioner:
     def __init__(self, memory: Memory) -> None:
         self._memory = memory
 
+    @property
+    def in_use(self) -> Vector | None:
+        return self._memory.vectors.get("equilibration")
+
     def weights(self, curvature: Curvature) -> Vector | None:
         """The preconditioner for the next step, estimated anew if the last step calls for it."""
         scalars, vectors = self._memory.scalars, self._memory.vectors
@@ -35,7 +39,7 @@ class AutomaticPreconditioner:
             mistaken = scalars.get("plain_cost", 0) > scalars.get("refused_cost", math.inf)
             due = mistaken or products >= _ESTIMATE_AFTER * 3**refusals
         if not (glance or due):
-            return vectors.get("equilibration")
+            return self.in_use
         scalars.update(glanced=True, served=0, refused_cost=math.inf)
         weights = inverse_row_norms(curvature, only_if_uneven=not due)
         if weights is None:

@@ -14,8 +14,10 @@ from .._models.state import NumericalTrouble, Point
 from .._steps.exact import Exact
 from .._steps.steihaug import Steihaug
 from .._steps.step import Step
+from .acceptance import ROUND_OFF_ULPS
 from .negligible import Resolution
 from .options import Limits
+from .preconditioning import AutomaticPreconditioner
 from .run_state import RunState
 from .subproblems import Subproblems
 
@@ -124,7 +126,8 @@ class StoppingTest:
         if model.box is not None and model.box.clip(backend, zeros, zeros, zeros, 0.0):
             return None
         origin = model.evaluate(zeros)
-        if not -math.inf < origin.value <= point.value + 16 * self._eps * abs(point.value):
+        noise = ROUND_OFF_ULPS * self._eps * abs(point.value)
+        if not -math.inf < origin.value <= point.value + noise:
             return None
         model.differentiate(origin)
         return origin if origin.grad_norm <= _GRADIENT_FALL * point.grad_norm else None
@@ -170,10 +173,8 @@ class StoppingTest:
         # A loose solve can miss a soft direction, but a tight one is costly when n is large.
         tolerance = max(curvature.accuracy**0.5, 0.0 if affordable else 1e-2)
         problem = self._subproblems.build(point, curvature, replace(state), radius, tolerance)
-        if (
-            problem.is_plain
-            and (diagonal := self._model.memory.vectors.get("equilibration")) is not None
-        ):
+        diagonal = AutomaticPreconditioner(self._model.memory).in_use
+        if problem.is_plain and diagonal is not None:
             problem.precondition_with(diagonal)
         method = self._subproblems.method(point, problem, Exact if dense else Steihaug, dense)
         return method.step(problem.radius(radius)).in_users_units(problem)

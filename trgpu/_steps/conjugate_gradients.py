@@ -52,7 +52,6 @@ class ConjugateGradients:
         self.z, self.r, self.d = backend.empty(), backend.empty(), backend.empty()
         self.h: Vector | None = None
         self.iterations = 0
-        self.converged = False
         self.descent = Descent(0.0, 0.0, 0.0)
         # m(z); d·Bd; r·M⁻¹r now, and as predicted; and z·z, z·d, d·d in the region's norm.
         self.value = 0.0
@@ -89,7 +88,6 @@ class ConjugateGradients:
             if self.h is None:
                 self.measure()
             if not self.rho > 0:
-                self.converged = True
                 return Stop.FINISHED
             if self.curvature <= 0:
                 return Stop.NEGATIVE_CURVATURE
@@ -101,12 +99,12 @@ class ConjugateGradients:
             predicted = rr + alpha * (2 * rh + alpha * hh)
             # The prediction cancels, so it cannot vouch for a fall of more than seven digits.
             doubt = 1e-14 * rr
-            self.converged = predicted + doubt <= self._target
-            last = self.converged or self.iterations >= effort.max_iterations
+            converged = predicted + doubt <= self._target
+            last = converged or self.iterations >= effort.max_iterations
             last = last or effort.out_of_time(self.iterations)
             self._advance(alpha, only_z and last)
             if not last and predicted < doubt:
-                self.converged = last = self._residual_square() <= self._target
+                last = self._residual_square() <= self._target
             if last:
                 return Stop.FINISHED
 
