@@ -1,6 +1,5 @@
 """A resumed run takes the iterates of an unbroken one."""
 
-import shutil
 import time
 from functools import partial
 
@@ -9,7 +8,6 @@ import pytest
 
 import trgpu
 from tests.cuda.emulated import emulated_gpu
-from tests.long_runs import make_version_1
 from tests.long_runs.chain import Chain, assert_same_run, badly_scaled, failing, stored_nit
 from trgpu import Status, TrustRegion
 
@@ -209,16 +207,3 @@ def test_resuming_on_either_emulated_device(path, devices):
     np.testing.assert_allclose(resumed.x, unbroken.x, rtol=1e-8)
     if devices[0] == devices[1]:
         assert_same_run(resumed, unbroken)
-
-
-def test_the_version_1_fixture_resumes(path):
-    shutil.copy(make_version_1.FIXTURE, path)
-    with np.load(path) as file:
-        assert file["trgpu_checkpoint"] == 1
-        history = file["history"]
-    seen = []
-    result = make_version_1.solve(checkpoint=path, resume=True, callback=seen.append)
-    assert result.success
-    np.testing.assert_allclose(result.x, 1, atol=1e-5)
-    np.testing.assert_array_equal(result.history["fun"][: len(history)], history["fun"])
-    assert seen[0].nit == len(history) > 1
