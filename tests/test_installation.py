@@ -10,9 +10,10 @@ from pathlib import Path
 
 import pytest
 
+import trgpu
 from tests.support import require, unavailable
-from trgpu._api import self_check
 from trgpu._backends import cpu
+from trgpu._tools import self_check
 
 ROOT = Path(__file__).parents[1]
 KERNELS = {path.name for path in (ROOT / "kernels").iterdir() if path.is_file()}
@@ -73,5 +74,5 @@ def test_the_self_check_fails_on_a_wrong_kernel(monkeypatch, capsys):
         return (sums[0] * 1.001,) if operation == "metric_dot" else sums
 
     monkeypatch.setattr(cpu.FusedCpuBackend, "run", slightly_wrong)
-    assert self_check.main([]) == 1
+    assert self_check.main(trgpu.minimize, []) == 1
     assert "MISMATCH in metric_dot" in capsys.readouterr().out

@@ -1,16 +1,17 @@
 """Large smooth optimisation by matrix-free trust regions, on NumPy or CuPy."""
 
-from ._api.check_derivatives import check_derivatives
 from ._api.least_squares import least_squares, root
 from ._api.minimize import minimize
-from ._api.plot_history import plot_history
 from ._api.scipy_method import scipy_method
 from ._api.subproblem import solve_subproblem
 from ._backends.devices import DeviceFallbackWarning, namespace, to_device
 from ._interop.jax_derivatives import from_jax
 from ._interop.torch_derivatives import from_torch
 from ._loop.options import TrustRegion
-from ._loop.result import Result, Status
+from ._loop.result import Result
+from ._stopping.endings import Status
+from ._tools.check_derivatives import check_derivatives
+from ._tools.plot_history import plot_history
 
 __version__ = "0.1.0"
 

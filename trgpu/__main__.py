@@ -1,6 +1,7 @@
 """``python -m trgpu``: checks this installation on every device."""
 
-from ._api.self_check import main
+from . import minimize
+from ._tools.self_check import main
 
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(main(minimize))

@@ -8,7 +8,18 @@ from pathlib import Path
 import trgpu
 
 PACKAGE = Path(trgpu.__file__).parent
-LAYERS = ["_api", "_interop", "_loop", "_steps", "_models", "_backends"]
+LAYERS = [
+    "_api",
+    "_tools",
+    "_interop",
+    "_loop",
+    "_stopping",
+    "_checkpoint",
+    "_steps",
+    "_preconditioners",
+    "_models",
+    "_backends",
+]
 OPTIONAL = ["cupy", "cupyx", "torch", "jax", "matplotlib", "mpi4py", "tqdm"]
 
 # Attempts are recorded, so the check means the same whether or not a library is installed.

@@ -11,7 +11,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
 import trgpu
 from tests.support import require
-from trgpu._loop.observers import observing
+from trgpu._api.observers import observing
 
 
 def solve(f=rosen, **options):

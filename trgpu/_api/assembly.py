@@ -11,20 +11,28 @@ from .._backends.base import Backend, Vector
 from .._backends.devices import make_backend, move, resolve_device
 from .._backends.mpi import MpiBackend
 from .._backends.mpi_team import Team
+from .._checkpoint.checkpoint import Checkpoint, CheckpointOptions
 from .._interop.arrays import unwrap
-from .._loop.checkpoint import Checkpoint, CheckpointOptions
-from .._loop.observers import observing
-from .._loop.options import check_number
+from .._interop.inputs import own_vector, real_array, working_dtype
+from .._loop.acceptance import Acceptance
+from .._loop.options import TrustRegion, check_number
+from .._loop.radius import Radius
+from .._loop.recovery import Recovery
+from .._loop.refinement import Refinement
 from .._loop.result import Result
-from .._loop.run import Run
+from .._loop.run import Observer, Run, RunState
 from .._loop.solver import Solver
-from .._loop.subproblems import Clock, Subproblems
-from .._models.box import Box
-from .._models.callables import UserFunction
-from .._models.model import Export, Model
+from .._loop.steps import Steps
+from .._models.callables import UserFunction, check_callable
+from .._models.model import Domain, Export, Model
 from .._steps.methods import Method
+from .._steps.subproblems import Subproblems, effort_for
+from .._stopping.limits import Clock, Limits
+from .._stopping.verdict import Stopping
 from . import arguments, ranks
+from .bounds import box_from
 from .keywords import Keywords
+from .observers import observing
 
 # For the advice in an out-of-memory error.
 _VECTORS_NEEDED = 14
@@ -32,11 +40,9 @@ _VECTORS_NEEDED = 14
 
 @dataclass(frozen=True)
 class Setting:
-    """What a front end needs to build its model."""
+    """What every callable of the user's is called with."""
 
     backend: Backend
-    shape: tuple[int, ...]
-    box: Box | None
     args: tuple[Any, ...]
 
     def wrap(self, name: str, function: Any, watched_calls: int = 2) -> UserFunction | None:
@@ -51,7 +57,7 @@ def solve(
     x0: Any,
     keywords: Keywords,
     choose_method: Callable[[Backend], Method],
-    build_model: Callable[[Setting], Model],
+    build_model: Callable[[Domain, Setting], Model],
 ) -> Result:
     """``choose_method`` also refuses what cannot be done, before any vector is allocated."""
     if keywords.comm is None:
@@ -65,7 +71,7 @@ def _solve(
     x0: Any,
     keywords: Keywords,
     choose_method: Callable[[Backend], Method],
-    build_model: Callable[[Setting], Model],
+    build_model: Callable[[Domain, Setting], Model],
     team: Team | None,
 ) -> Result:
     limits = arguments.limits_from(
@@ -75,12 +81,12 @@ def _solve(
     progress = arguments.check_flag("progress", keywords.progress)
     for name in ("precond", "callback"):
         if getattr(keywords, name) is not None:
-            arguments.check_callable(name, getattr(keywords, name), " or None")
+            check_callable(name, getattr(keywords, name), " or None")
     saving = _checkpoint_options(keywords)
     given, restore = unwrap(x0)
-    start = arguments.real_array("x0", given)
+    start = real_array("x0", given)
     device = resolve_device(keywords.device, start)
-    backend = make_backend(device, start.size, arguments.working_dtype(start))
+    backend = make_backend(device, start.size, working_dtype(start))
     if team is not None:
         backend = MpiBackend(backend, team)
     method = choose_method(backend)
@@ -94,26 +100,60 @@ def _solve(
         observing(backend, keywords.callback, progress) as observers,
     ):
         args = keywords.args if isinstance(keywords.args, tuple) else (keywords.args,)
-        box = arguments.box_from(keywords.bounds, start.shape, backend)
-        if box is not None and method.line_search:
-            raise ValueError(f'method="{method.name}" cannot honour bounds. Use method="auto".')
-        setting = Setting(backend, start.shape, box, move(args, device))
-        x = _feasible_start(start, setting)
-        model = build_model(setting)
-        scale = keywords.scale
-        if callable(scale):
-            scale = setting.wrap("scale", scale)
-        elif scale is not None:
-            scale = arguments.scale_from(unwrap(scale)[0], start.shape, backend)
-        clock = Clock(backend, limits.max_time)
+        setting = Setting(backend, move(args, device))
+        model = build_model(_domain(start, keywords, setting, method), setting)
         precond = setting.wrap("precond", keywords.precond, watched_calls=1)
-        subproblems = Subproblems(model, region, scale, precond, clock)
-        del scale
+        checkpoint = Checkpoint(saving, model, method.name) if saving else None
         export = exporter(backend, start.shape, restore)
-        checkpoint = Checkpoint(saving, model, method.name, region.max_radius) if saving else None
-        run = Run(model, x, method.name, export, observers, clock, checkpoint)
-        del x
-        return Solver(model, method, subproblems, region, limits, clock, run).solve()
+        parts = (method, region, limits, precond, export, observers, checkpoint)
+        return _solver(model, start, *parts).solve()
+
+
+def _domain(start: Any, keywords: Keywords, setting: Setting, method: Method) -> Domain:
+    backend, scale = setting.backend, keywords.scale
+    box = box_from(keywords.bounds, start, backend)
+    if box is not None and method.line_search:
+        raise ValueError(f'method="{method.name}" cannot honour bounds. Use method="auto".')
+    if callable(scale):
+        scale = setting.wrap("scale", scale)
+    elif scale is not None:
+        scale = arguments.scale_from(unwrap(scale)[0], start.shape, backend)
+    return Domain(backend, start.shape, box, scale)
+
+
+def _solver(
+    model: Model,
+    start: Any,
+    method: Method,
+    region: TrustRegion,
+    limits: Limits,
+    precond: UserFunction | None,
+    export: Export,
+    observers: list[Observer],
+    checkpoint: Checkpoint | None,
+) -> Solver:
+    backend = model.backend
+    x = own_vector("x0", start, backend)
+    if model.box is not None:
+        model.box.clip(backend, x, x, x, 0.0)
+    clock = Clock(backend, limits.max_time)
+    # The radius is a rough guess itself, so a step need not match it to the last digit.
+    effort = effort_for(backend, region.max_inner, region.lanczos_memory)._replace(
+        reach=10.0, slack=1e-3, out_of_time=clock.expired
+    )
+    subproblems = Subproblems(model, effort, precond)
+    stopping = Stopping(model, subproblems, limits, clock, method.dense)
+    radius = Radius(region, method.line_search, model.box is not None)
+    steps = Steps(model, method, subproblems, radius, stopping.tolerances)
+    acceptance = Acceptance(model, region.accept_above, method.line_search)
+    refines = region.rule == "interpolate"
+    refinement = Refinement(model, radius, refines, refines and method.corrects)
+    recovery = Recovery(model)
+    state = RunState(
+        radius.state, steps.state, stopping.state, recovery.state, model.state, model.own_state
+    )
+    run = Run(model, x, state, stopping, radius, method.name, export, observers, clock, checkpoint)
+    return Solver(model, steps, acceptance, radius, refinement, stopping, recovery, run)
 
 
 def exporter(backend: Backend, x_shape: tuple[int, ...], restore: Callable[[Any], Any]) -> Export:
@@ -126,13 +166,6 @@ def exporter(backend: Backend, x_shape: tuple[int, ...], restore: Callable[[Any]
         return restore(vector.reshape(shape).copy())
 
     return export
-
-
-def _feasible_start(start: Any, setting: Setting) -> Vector:
-    x = arguments.own_vector("x0", start, setting.backend)
-    if setting.box is not None:
-        setting.box.clip(setting.backend, x, x, x, 0.0)
-    return x
 
 
 def _check_combination(method: Method, keywords: Keywords, hessian_every: int) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 from .._backends.base import Backend
 from .._loop.options import TrustRegion
 from .._loop.result import Result
-from .._models.callables import UserFunction
+from .._models.callables import UserFunction, check_callable
 from .._models.differences import DIFFERENCE_LIMIT
 from .._models.gauss_newton import GaussNewton
+from .._models.model import Domain
 from .._steps.methods import LEAST_SQUARES_METHODS, Method
 from . import arguments
 from .assembly import Setting, solve
@@ -80,7 +81,7 @@ def least_squares(
     >>> fit.x.round(2), fit.stderr.round(3)
     (array([3.01, 0.5 ]), array([0.017, 0.005]))
     """
-    return _fit(residual, jac, x0, method, Keywords.among(locals()), seeks_root=False)
+    return _fit(residual, jac, x0, method, Keywords.among(locals()), "least_squares")
 
 
 def root(
@@ -134,27 +135,24 @@ def root(
     >>> trgpu.root(lambda x: x**2 + 2, None, [1.0]).status
     <Status.NOT_A_ROOT: 8>
     """
-    return _fit(residual, jac, x0, method, Keywords.among(locals()), seeks_root=True)
+    return _fit(residual, jac, x0, method, Keywords.among(locals()), "root")
 
 
 def _fit(
-    residual: Any, jac: Any, x0: Any, method: str, keywords: Keywords, seeks_root: bool
+    residual: Any, jac: Any, x0: Any, method: str, keywords: Keywords, front_end: str
 ) -> Result:
     def choose_method(backend: Backend) -> Method:
-        arguments.check_callable("residual", residual)
+        check_callable("residual", residual)
         if jac is None:
             advice = "a jac that returns a sparse matrix or an operator"
             arguments.refuse_dense("jac=None", backend, advice, DIFFERENCE_LIMIT)
         else:
-            arguments.check_callable("jac", jac, " (jac(x) gives the matrix) or None")
+            check_callable("jac", jac, " (jac(x) gives the matrix) or None")
         choices = {"auto": LEAST_SQUARES_METHODS["lm"], **LEAST_SQUARES_METHODS}
         return arguments.choose("method", method, choices)
 
-    def build_model(setting: Setting) -> GaussNewton:
+    def build_model(domain: Domain, setting: Setting) -> GaussNewton:
         counted = UserFunction("residual", residual, setting.args, setting.backend)
-        jacobian = setting.wrap("jac", jac)
-        return GaussNewton(
-            setting.backend, setting.shape, setting.box, counted, jacobian, seeks_root
-        )
+        return GaussNewton(domain, counted, setting.wrap("jac", jac), front_end)
 
     return solve(x0, keywords, choose_method, build_model)

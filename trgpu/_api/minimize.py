@@ -7,12 +7,13 @@ from typing import Any
 from .._backends.base import Backend
 from .._loop.options import TrustRegion
 from .._loop.result import Result
-from .._loop.stopping import SMALL
-from .._models.callables import UserFunction
+from .._models.callables import UserFunction, check_callable
 from .._models.differences import DIFFERENCE_LIMIT
+from .._models.model import Domain
 from .._models.objective import Objective
 from .._models.quasi_newton import DENSE_QUASI_NEWTON, QUASI_NEWTON
 from .._steps.methods import DENSE_AUTO, MATRIX_FREE_AUTO, METHODS, Method
+from .._stopping.promise import SMALL
 from . import arguments
 from .assembly import Setting, solve
 from .keywords import Keywords
@@ -155,11 +156,9 @@ def minimize(
         # A quasi-Newton B is too rough to say where a valley's floor lies.
         return METHODS["exact"] if isinstance(hess, str) else DENSE_AUTO
 
-    def build_model(setting: Setting) -> Objective:
+    def build_model(domain: Domain, setting: Setting) -> Objective:
         return Objective(
-            setting.backend,
-            setting.shape,
-            setting.box,
+            domain,
             UserFunction("f", f, setting.args, setting.backend),
             True if grad is True else setting.wrap("grad", grad),
             setting.wrap("hvp", hvp, watched_calls=1),
@@ -171,12 +170,12 @@ def minimize(
 
 
 def _check_callables(f: Any, grad: Any, hvp: Any, hess: Any) -> None:
-    arguments.check_callable("f", f)
+    check_callable("f", f)
     if grad is not None and grad is not True:
-        arguments.check_callable("grad", grad, ", True or None")
+        check_callable("grad", grad, ", True or None")
     if hvp is not None:
-        arguments.check_callable("hvp", hvp, " or None")
+        check_callable("hvp", hvp, " or None")
     if isinstance(hess, str):
         arguments.choose("hess", hess, QUASI_NEWTON)
     elif hess is not None:
-        arguments.check_callable("hess", hess, " (hess(x) gives the matrix), a name or None")
+        check_callable("hess", hess, " (hess(x) gives the matrix), a name or None")

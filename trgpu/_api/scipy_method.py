@@ -11,8 +11,10 @@ from scipy.optimize import HessianUpdateStrategy
 
 from .._backends.devices import move, resolve_device
 from .._interop import scipy_forms
+from .._interop.inputs import real_array, working_dtype
 from .._loop.options import TrustRegion, check_count, check_number
 from .._loop.result import Result
+from .._models.callables import check_callable
 from .._models.curvature import DENSE_LIMIT
 from .._models.quasi_newton import QUASI_NEWTON
 from . import arguments
@@ -92,21 +94,21 @@ def scipy_method(
     """
     _refuse_unknown(options)
     scipy_forms.refuse_constraints(constraints)
-    arguments.check_callable("fun", fun)
+    check_callable("fun", fun)
     for name, function in (("hessp", hessp), ("callback", callback)):
         if function is not None:
-            arguments.check_callable(name, function, " or None")
-    start = arguments.real_array("x0", x0)
+            check_callable(name, function, " or None")
+    start = real_array("x0", x0)
     args = args if isinstance(args, tuple) else (args,)
     if jac is False or (isinstance(jac, str) and jac in _DIFFERENCE_SCHEMES):
         jac = None
     elif jac is not None and jac is not True:
-        arguments.check_callable("jac", jac, ", True, a difference scheme or None")
+        check_callable("jac", jac, ", True, a difference scheme or None")
 
     keywords = _keywords_from(options, start.size)
     jac, curvature = _derivatives_from(jac, hess, hessp, start.size, keywords)
     sides = scipy_forms.sides_from(bounds, start.size)
-    iterates = [start.astype(arguments.working_dtype(start))] if options.get("return_all") else None
+    iterates = [start.astype(working_dtype(start))] if options.get("return_all") else None
     observer = scipy_forms.observer_from(callback, iterates)
     own = minimize(
         fun,

@@ -7,17 +7,21 @@ from typing import Any
 from .._backends.base import Vector
 from .._backends.devices import make_backend, resolve_device
 from .._interop.arrays import unwrap
+from .._interop.inputs import own_vector, real_array, working_dtype
 from .._loop.options import check_number
-from .._loop.stopping import SMALL
-from .._loop.subproblems import effort_for
 from .._models.callables import Guard
 from .._models.curvature import Curvature, curvature_from
-from .._models.quadratic import Metric, Quadratic, probe_curvature
-from .._models.state import Memory, NumericalTrouble
+from .._models.metric import Metric
+from .._models.probe import probe
+from .._models.trouble import NumericalTrouble
+from .._preconditioners.diagonal import Diagonal
 from .._steps.methods import METHODS, Method
 from .._steps.negative_curvature import find_escape
 from .._steps.newton import NewtonOrCauchy
+from .._steps.quadratic import Quadratic, WarmStarts
 from .._steps.step import Step, null_step
+from .._steps.subproblems import effort_for
+from .._stopping.promise import SMALL
 from . import arguments
 from .assembly import exporter
 from .minimize import MATRIX_FREE_ADVICE
@@ -82,10 +86,8 @@ def solve_subproblem(
     if rtol is not None:
         rtol = check_number("rtol", rtol, lambda v: v >= 0, "a number of at least 0")
     given, restore = unwrap(g)
-    array = arguments.real_array("g", given)
-    backend = make_backend(
-        resolve_device(device, array), array.size, arguments.working_dtype(array)
-    )
+    array = real_array("g", given)
+    backend = make_backend(resolve_device(device, array), array.size, working_dtype(array))
     chosen = named or METHODS["exact" if backend.size <= SMALL else "gltr"]
     if chosen.dense:
         arguments.refuse_dense(f'method="{chosen.name}"', backend, MATRIX_FREE_ADVICE)
@@ -93,10 +95,10 @@ def solve_subproblem(
         rtol = 1e-10 if backend.eps < 1e-10 else 1e-5
 
     with backend.activate(8):
-        gradient = arguments.own_vector("g", array, backend)
+        gradient = own_vector("g", array, backend)
         metric = Metric(backend)
         if scale is not None:
-            metric = Metric.from_scale(backend, arguments.scale_from(scale, array.shape, backend))
+            metric = arguments.scale_from(scale, array.shape, backend)
         guard = Guard("B", backend, watched_calls=1)
         curvature = curvature_from(unwrap(B)[0], guard, array.shape, backend)
         try:
@@ -123,13 +125,12 @@ def _step(
     if method.dense:
         curvature.matrix()
     g_length = metric.dual_length(g)
-    product, inverse_curvature, _ = probe_curvature(curvature, metric, g, g_length)
-    effort = effort_for(backend, arguments.region_from(None), rtol)
+    inverse = probe(curvature, metric, g, g_length).inverse_curvature
+    region = arguments.region_from(None)
+    effort = effort_for(backend, None, region.lanczos_memory)._replace(tolerance=rtol)
     problem = Quadratic.normalised(
-        curvature, g, g_length, metric, effort, Memory(), inverse_curvature, radius
+        curvature, g, g_length, Diagonal(metric), effort, WarmStarts(), inverse, radius
     )
-    if g_length > 0:
-        problem.first_product = product
     if g_length == 0 and not method.dense:
         escape = find_escape(problem, False, 0.0) if method.name == "gltr" else None
         step = escape.step(problem.radius(radius)) if escape else null_step(problem)

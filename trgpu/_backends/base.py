@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-# A one-dimensional, contiguous array of the back end's dtype, on its device.
-Vector = Any
+from .vector import Vector as Vector
 
 # A sum of squares outside this range has overflowed, or has lost digits to underflow.
 _SAFE_SQUARES = (1e-250, 1e300)

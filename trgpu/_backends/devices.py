@@ -180,12 +180,16 @@ def make_backend(device: str, size: int, dtype: Any) -> Backend:
 
 
 def warn_of_fallback(message: str) -> None:
+    warn_at_caller(message, DeviceFallbackWarning)
+
+
+def warn_at_caller(message: str, category: type[Warning]) -> None:
     """Warn at the line that called into this package, however deep the call has gone."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_DIRECTORY):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, DeviceFallbackWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def _wanted_gpu(data: Any) -> int:

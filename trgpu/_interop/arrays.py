@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.devices import device_of, move, to_host
-from .._loop.extras import import_extra
+from .extras import import_extra
 
 Restore = Callable[[Any], Any]
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._backends.devices import device_of, namespace
-from .._loop.extras import import_extra
 from .arrays import array_from_jax, jax_operand
 from .autodiff import Derivatives, check_function, check_output, derivatives_from
+from .extras import import_extra
 
 
 def from_jax(fn: Callable[..., Any]) -> Derivatives:

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.optimize import BFGS, SR1, Bounds, HessianUpdateStrategy, OptimizeResult
 
 from .._backends.devices import to_host
-from .._loop.result import Result, State, Status
+from .._loop.result import Result, State
+from .._stopping.endings import Status
 
 # The codes of SciPy's trust-region methods. Every other failure is its 2: no progress.
 _SCIPY_STATUS = {

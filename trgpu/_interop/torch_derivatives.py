@@ -7,9 +7,9 @@ from functools import partial
 from typing import Any
 
 from .._backends.devices import namespace
-from .._loop.extras import import_extra
 from .arrays import array_from_tensor, tensor_from_array
 from .autodiff import Derivatives, check_function, check_output, derivatives_from
+from .extras import import_extra
 
 
 def from_torch(fn: Callable[..., Any]) -> Derivatives:

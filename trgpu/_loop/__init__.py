@@ -1,1 +1,1 @@
-"""The outer iteration: acceptance, radius, stopping, results and checkpoints."""
+"""The iteration: acceptance, the radius, the inner tolerance, and the record of a run."""

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any
 
 RADIUS_RULES = ("interpolate", "fixed")
 
@@ -103,13 +103,3 @@ class TrustRegion:
             object.__setattr__(self, "max_inner", check_count("max_inner", self.max_inner, 1))
         every = check_count("hessian_every", self.hessian_every, 1)
         object.__setattr__(self, "hessian_every", every)
-
-
-class Limits(NamedTuple):
-    """When to stop. With neither tolerance, the default test applies."""
-
-    gtol: float | None
-    rtol: float | None
-    maxiter: int
-    max_time: float
-    second_order: bool | None

@@ -2,54 +2,12 @@
 
 import pickle
 from collections.abc import Callable
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-
-class Status(IntEnum):
-    """Why a solve ended. Only ``CONVERGED`` is a success.
-
-    Attributes
-    ----------
-    CONVERGED
-        The stopping test holds at ``x``.
-    MAX_ITERATIONS, MAX_TIME
-        ``maxiter`` or ``max_time`` ran out.
-    STALLED
-        Steps do not lower f as the derivatives promise.
-    PRECISION_LIMIT
-        ``x`` is as good as round-off allows, but the tolerance asks for more.
-    NON_FINITE
-        A callable returned NaN or infinity, and no way round it was found.
-    UNBOUNDED
-        f seems to fall without limit.
-    STOPPED
-        The callback asked to stop.
-    NOT_A_ROOT
-        `root` reached a local minimum of ‖r‖ where r is not zero.
-    INTERRUPTED
-        The status of an exception's ``partial_result``.
-
-    Examples
-    --------
-    >>> import trgpu
-    >>> trgpu.minimize(lambda x: x, lambda x: 1.0, lambda x, v: 0 * v, 0.0).status
-    <Status.UNBOUNDED: 6>
-    """
-
-    CONVERGED = 0
-    MAX_ITERATIONS = 1
-    MAX_TIME = 2
-    STALLED = 3
-    PRECISION_LIMIT = 4
-    NON_FINITE = 5
-    UNBOUNDED = 6
-    STOPPED = 7
-    NOT_A_ROOT = 8
-    INTERRUPTED = 9
+from .._stopping.endings import Status
 
 
 class Result(OptimizeResult):
@@ -116,7 +74,7 @@ class Result(OptimizeResult):
         )
 
 
-Status.__module__ = Result.__module__ = "trgpu"
+Result.__module__ = "trgpu"
 
 
 class State:

@@ -3,23 +3,41 @@
 import contextlib
 import math
 import operator
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._backends.base import Vector
-from .._models.model import Export, Model
-from .._models.state import Point
-from .checkpoint import Checkpoint
-from .endings import INTERRUPTED, Ending
-from .result import Result, State, Status
-from .run_state import HISTORY_DTYPE, RunState, Snapshot
-from .subproblems import Clock
+from .._checkpoint.checkpoint import Checkpoint
+from .._checkpoint.snapshot import HISTORY_DTYPE, Snapshot, copied
+from .._models.model import Export, Model, ModelState
+from .._models.point import Point
+from .._stopping.endings import INTERRUPTED, STOPPED, Ending, Status
+from .._stopping.limits import Clock
+from .._stopping.verdict import Stopping, StoppingState
+from .radius import Radius, RadiusState
+from .recovery import RecoveryState
+from .result import Result, State
+from .steps import StepsState
 
 # Called after each iteration. It returns True to stop the run.
 Observer = Callable[[State], bool]
+
+
+@dataclass
+class RunState:
+    """All that a run has learned. Each part writes its own, and a checkpoint walks them."""
+
+    radius: RadiusState
+    steps: StepsState
+    stopping: StoppingState
+    recovery: RecoveryState
+    model: ModelState
+    objective: Any
+    # Steps tried.
+    nit: int = 0
 
 
 class Run:
@@ -27,15 +45,20 @@ class Run:
         self,
         model: Model,
         x0: Vector,
+        state: RunState,
+        stopping: Stopping,
+        radius: Radius,
         method_name: str,
         export: Export,
         observers: Sequence[Observer],
         clock: Clock,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self.state = RunState()
-        self.point = Point(x0, None, ())
-        self._model, self._method_name, self._export = model, method_name, export
+        self.point: Point = model.point_type(x0, None, ())
+        # Set once an observer has asked to stop.
+        self.interruption: Ending | None = None
+        self._model, self._state, self._stopping, self._radius = model, state, stopping, radius
+        self._method_name, self._export = method_name, export
         self._observers, self._clock, self._checkpoint = observers, clock, checkpoint
         self._history: list[tuple[float, ...]] = []
         self._earlier_counts: tuple[int, ...] = (0, 0, 0)
@@ -43,85 +66,97 @@ class Run:
         self._latest: tuple[Snapshot, tuple[float, ...]] | None = None
         self._resumed_without_progress = False
 
-    def begin(self) -> bool:
-        """Evaluate x0, or the checkpoint's point. True if the run is a new one."""
-        model, checkpoint = self._model, self._checkpoint
-        stored = checkpoint.load() if checkpoint else None
+    @property
+    def nit(self) -> int:
+        return self._state.nit
+
+    def begin(self) -> None:
+        """Evaluate x0, or the checkpoint's point."""
+        model, checkpoint, state = self._model, self._checkpoint, self._state
+        stored = checkpoint.load(state) if checkpoint else None
         if stored is not None:
-            model.memory.restore(stored.memory)
-            self.point = Point(stored.x, None, ())
-            self.state, self._history = stored.state, stored.history
-            self._earlier_counts = stored.counts
+            self.point = model.point_type(stored.x, None, ())
+            self._history, self._earlier_counts = stored.history, stored.counts
+            self._radius.fit(state.recovery.last_length)
             self._resumed_without_progress = True
-        self.point = model.evaluate(self.point.x)
+        point = self.point = model.evaluate(self.point.x)
         if checkpoint and stored is not None:
-            checkpoint.confirm(stored, self.point.value)
-        if math.isfinite(self.point.value):
-            model.differentiate(self.point)
-        return stored is None
+            checkpoint.confirm(stored, point.value, state.stopping.journey.first_value)
+        if model.differentiate(point):
+            model.move_to(point)
+        if stored is None:
+            self._stopping.begin(point)
+            self._record(0.0, 0.0, accepted=True)
+            self._take_snapshot()
 
     def arrive(self, point: Point, step_length: float = 0.0, ratio: float = 0.0) -> None:
         """Make ``point`` the current one. Checkpoints are taken only here, between subproblems."""
-        state = self.state
+        self._model.move_to(point)
         self.point = point
-        state.largest_grad_norm = max(state.largest_grad_norm, point.grad_norm)
-        state.largest_x_norm = max(state.largest_x_norm, point.x_norm)
-        self.record(step_length, ratio, accepted=True)
-        # An unbroken run would not take a step that max_time has cut short, so that step is saved
-        # only if resuming would otherwise never get any further.
-        is_repeatable = not self._clock.ran_out or self._resumed_without_progress
-        self._resumed_without_progress = False
-        if self._checkpoint and is_repeatable and math.isfinite(point.grad_norm):
-            memory = self._model.memory.copy()
-            snapshot = Snapshot(
-                point.x, point.value, replace(state), memory, self._counts(), self._history
-            )
-            self._latest = (snapshot, point.fingerprint)
-            self._checkpoint.offer(snapshot)
+        self._state.nit += 1
+        self._record(step_length, ratio, accepted=True)
+        self._take_snapshot()
+        self._observe()
 
-    def record(self, step_length: float, ratio: float, accepted: bool) -> None:
-        state = self.state
+    def reject(self, step_length: float, ratio: float) -> None:
+        self._state.nit += 1
+        self._record(step_length, ratio, accepted=False)
+        self._observe()
+
+    def finish(self, ending: Ending) -> Result:
+        self._model.check_intact(self.point)
+        self._save_latest()
+        return self._result(ending)
+
+    @contextlib.contextmanager
+    def rescuing(self) -> Iterator[None]:
+        """Keep what the run has won as an error passes through, without ever masking it."""
+        try:
+            yield
+        except BaseException as error:
+            # First, since the other ranks are waiting, and are sent the error as it is now.
+            self._model.backend.announce(error)
+            with contextlib.suppress(Exception):
+                error.partial_result = self._result(INTERRUPTED)  # type: ignore[attr-defined]
+            try:
+                self._save_latest()
+            except Exception as failure:
+                error.add_note(f"The checkpoint was not brought up to date: {failure}")
+            raise
+
+    def _record(self, step_length: float, ratio: float, accepted: bool) -> None:
         value, grad_norm = self._in_users_units(self.point.value, self.point.grad_norm)
-        row = (state.nit, value, grad_norm, state.radius, step_length, ratio, accepted)
+        row = (self.nit, value, grad_norm, self._radius.value, step_length, ratio, accepted)
         self._history.append((*row, *self._counts()))
 
-    def stop_requested(self) -> bool:
-        """Show the last iteration to the observers."""
+    def _observe(self) -> None:
         if not self._observers:
-            return False
+            return
         fields = dict(zip(HISTORY_DTYPE.names or (), self._history[-1], strict=True))
         deferred = self._fields()
         # ``fun`` is the result's, which for a fit is the residual.
         fields["objective"] = fields.pop("fun")
         # Every observer sees every iteration, whichever of them asks to stop.
         requests = [observer(State(fields, deferred)) for observer in self._observers]
-        return any(requests)
+        self.interruption = STOPPED if any(requests) else None
 
-    def finish(self, ending: Ending) -> Result:
-        try:
-            self._save_latest()
-            return self._result(ending)
-        except BaseException as error:
-            self.rescue(error)
-            raise
-
-    def rescue(self, error: BaseException) -> None:
-        """Keep what the run has won as ``error`` passes through, without ever masking it."""
-        # First, since the other ranks are waiting, and are sent the error as it is now.
-        self._model.backend.announce(error)
-        with contextlib.suppress(Exception):
-            error.partial_result = self._result(INTERRUPTED)  # type: ignore[attr-defined]
-        try:
-            self._save_latest()
-        except Exception as failure:
-            error.add_note(f"The checkpoint was not brought up to date: {failure}")
+    def _take_snapshot(self) -> None:
+        # An unbroken run would not take a step that max_time has cut short, so that step is saved
+        # only if resuming would otherwise never get any further.
+        is_repeatable = not self._clock.ran_out or self._resumed_without_progress
+        point, self._resumed_without_progress = self.point, False
+        if self._checkpoint and is_repeatable and math.isfinite(point.grad_norm):
+            state, counts = copied(self._state), self._counts()
+            snapshot = Snapshot(point.x, point.value, self.nit, state, counts, self._history)
+            self._latest = (snapshot, point.fingerprint)
+            self._checkpoint.offer(snapshot)
 
     def _save_latest(self) -> None:
         if self._checkpoint is None:
             return
         backend = self._model.backend
         # Ctrl-C can catch one rank just before a snapshot that the others have taken.
-        iterations = set(backend.gather(self._latest[0].state.nit if self._latest else -1))
+        iterations = set(backend.gather(self._latest[0].nit if self._latest else -1))
         if self._latest is None or len(iterations) > 1:
             return
         snapshot, fingerprint = self._latest
@@ -144,7 +179,7 @@ class Run:
         backend = self._model.backend
         history = np.array(self._history, dtype=HISTORY_DTYPE)
         # The first radius is chosen after the first row is written.
-        history["radius"][:1] = self.state.first_radius
+        history["radius"][:1] = self._radius.state.first
         nfev, njev, nhev = self._counts()
         return Result(
             **{name: compute() for name, compute in self._fields().items()},
@@ -152,7 +187,7 @@ class Run:
             status=ending.status,
             message=ending.message,
             grad_norm=self._in_users_units(self.point.grad_norm)[0],
-            nit=self.state.nit,
+            nit=self.nit,
             nfev=nfev,
             njev=njev,
             nhev=nhev,

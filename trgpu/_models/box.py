@@ -17,6 +17,9 @@ class Box(NamedTuple):
         """Set ``out`` to ``keep * a + factor * b`` inside the box; count what had to be moved."""
         return int(backend.run("clip", (out, a, b, *self), (keep, factor))[0])
 
+    def excludes(self, backend: Backend, x: Vector) -> bool:
+        return self.clip(backend, backend.empty(), x, x, 0.0) > 0
+
     def around(self, backend: Backend, x: Vector, factor: float) -> "Box":
         """The bounds on ``factor`` times a step from x."""
         return Box(*(backend.combine(backend.empty(), (factor, b), (-factor, x)) for b in self))
@@ -29,4 +32,4 @@ class Box(NamedTuple):
     def movable_mask(self, backend: Backend, x: Vector, gradient: Vector) -> Vector:
         """Ones for the variables that no gradient holds against a bound."""
         inside = (self.lower < x) & (x < self.upper)
-        return backend.contiguous(inside | ((gradient == 0) & (self.lower < self.upper)))
+        return backend.contiguous(inside | (~(abs(gradient) > 0) & (self.lower < self.upper)))

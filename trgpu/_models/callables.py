@@ -1,5 +1,6 @@
 """Calls the user's functions: counts them, checks what they return, and survives their habits."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -108,6 +109,11 @@ class UserFunction(Guard):
         return self.call(self._function, *arrays, args=self._args)
 
 
+def check_callable(name: str, given: Any, alternatives: str = "") -> None:
+    if not callable(given):
+        raise TypeError(f"{name} must be callable{alternatives}, not {type(given).__name__}")
+
+
 def overwritten_error(culprits: str, argument: str = "its argument x") -> ValueError:
     return ValueError(
         f"{culprits} overwrote {argument}, which the solver still needs. Work on a copy."
@@ -119,6 +125,8 @@ def as_number(output: Any, name: str) -> float:
     if isinstance(output, float):
         return float(output)
     value = output[0] if isinstance(output, list) and len(output) == 1 else output
+    if np.ma.is_masked(value) and value.size == 1:
+        return math.nan
     shape = tuple(getattr(value, "shape", ()))
     if any(length != 1 for length in shape):
         raise ValueError(f"{name} must return one number, but returned an array of shape {shape}")
@@ -136,6 +144,8 @@ def as_real_array(output: Any, name: str, backend: Backend) -> Any:
     """What a callable returned as a real array on the back end's device."""
     if output is None:
         raise TypeError(f"{name} must return an array, but returned None")
+    if isinstance(output, np.ma.MaskedArray):
+        output = output.filled(0)  # What is masked counts for nothing, as it does in a sum.
     try:
         array = backend.asarray(output, name)
     except ValueError as error:

@@ -11,7 +11,7 @@ from .._backends.base import Backend, Vector
 from .._backends.devices import is_sparse, move, to_host
 from .callables import Guard, as_vector
 from .dense import DenseModel, all_finite
-from .state import NumericalTrouble
+from .trouble import NumericalTrouble
 
 # The most variables for which an n × n matrix is formed: 200 MB, and seconds a factorisation.
 DENSE_LIMIT = 5000
@@ -30,6 +30,16 @@ class Frame(NamedTuple):
     position: float
 
 
+class Factorisation(NamedTuple):
+    """The Cholesky factor of (``multiple`` · B + E)[order][:, order], in a metric's variables."""
+
+    weights: Vector | None
+    multiple: float
+    factor: np.ndarray
+    order: np.ndarray
+    is_modified: bool
+
+
 class Curvature(ABC):
     """Gives B v, and B as a matrix for the dense methods."""
 
@@ -44,10 +54,11 @@ class Curvature(ABC):
         self.source = source
         self.accuracy = backend.eps
         self.products = 0
-        # Set to a list, on the host, to keep each (v, Bv).
-        self.record: list[np.ndarray] | None = None
-        # Factorisations, for as long as this B is in use.
-        self.cache: dict[str, Any] = {}
+        # What `probe` found, and its product, until another may have overwritten that.
+        self.probed: tuple[float, float] | None = None
+        self.first_product: Vector | None = None
+        # A line search's factor, for as long as this B is in use.
+        self.factorisation: Factorisation | None = None
         self._matrix: np.ndarray | None = None
 
     @abstractmethod
@@ -55,13 +66,15 @@ class Curvature(ABC):
 
     def times(self, v: Vector) -> Vector:
         """B v, in memory that may be the user's: read it before the next call, and never write."""
+        self.first_product = None
         if self._matrix is None:
             self.products += 1
-            product = self._times(v)
-            if self.record is not None and len(self.record) < 2 * self.backend.size:
-                self.record.append(np.array([v, product], dtype=np.float64))
-            return product
+            return self._times(v)
         return host_product(self.backend, self._matrix, v)
+
+    @property
+    def is_formed(self) -> bool:
+        return self.is_dense or self._matrix is not None
 
     def diagonal(self) -> Vector:
         """B's diagonal, where ``has_diagonal`` says that it costs no products."""
@@ -70,6 +83,7 @@ class Curvature(ABC):
     def matrix(self) -> np.ndarray:
         """B on the host, symmetric and finite. It is formed once."""
         if self._matrix is None:
+            self.first_product = None
             matrix = np.asarray(self._form_matrix(), dtype=np.float64)
             if not all_finite(matrix):
                 raise NumericalTrouble(self.source)
@@ -160,6 +174,8 @@ def as_matrix(given: Any, name: str, shape: tuple[int, int], layouts: list[tuple
         raise TypeError(f"{name} must be a matrix or a linear operator, but is None")
     if is_sparse(given):
         matrix = given
+    elif isinstance(given, np.ma.MaskedArray):
+        return as_matrix(given.filled(0), name, shape, layouts)
     else:
         matrix = given if hasattr(given, "__cuda_array_interface__") else np.asarray(given)
         if matrix.shape in layouts or (1 in shape and matrix.size == shape[0] * shape[1]):

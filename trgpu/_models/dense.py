@@ -124,12 +124,15 @@ class DenseModel:
 
 
 class FactoredModel(DenseModel):
-    """The Gauss-Newton model ½‖r + Js‖² − ½‖r‖², through J's SVD and never through JᵀJ."""
+    """The Gauss-Newton model ½‖r + Js‖² − ½‖r‖², through J's SVD and never through JᵀJ.
 
-    def __init__(self, jacobian: np.ndarray, residual: np.ndarray, accuracy: float) -> None:
+    ``accuracies`` are the relative errors of J's columns.
+    """
+
+    def __init__(self, jacobian: np.ndarray, residual: np.ndarray, accuracies: np.ndarray) -> None:
         self._jacobian = jacobian
         self._residual = residual
-        self._accuracy = accuracy
+        self._accuracies = accuracies
         self.gradient = jacobian.T @ residual
 
     def inner(self, a: np.ndarray, b: np.ndarray) -> float:
@@ -146,7 +149,7 @@ class FactoredModel(DenseModel):
         """The part of the spectrum that lies above J's numerical null space."""
         left, roots, right = svd(self._jacobian)
         # Each value is judged by the columns that it is made of, whatever their sizes.
-        noise = self._accuracy * (abs(right) @ np.linalg.norm(self._jacobian, axis=0))
+        noise = abs(right) @ (self._accuracies * np.linalg.norm(self._jacobian, axis=0))
         kept = np.flatnonzero((roots > 4 * noise) & (roots > 1e-100 * roots[0]) & (roots**2 > 0))
         kept = kept[::-1]
         roots = roots[kept]

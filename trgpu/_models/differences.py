@@ -1,252 +1,215 @@
-"""Derivatives by finite differences, with steps that suit the precision and the size of x."""
+"""A gradient or a Jacobian by central differences, each variable with a step of its own."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
-from .._backends.base import Backend, Vector
+from .._backends.base import Backend, Vector, power_of_two
 from .box import Box
-from .curvature import Curvature
 from .dense import norm
-from .state import Memory, Point
+from .step_search import Difference, search
 
 # The most variables for which a gradient or a Jacobian is differenced, at 2n calls each time.
 DIFFERENCE_LIMIT = 1000
-_MOST_GROWTH = 1e4
 # As x nears zero, this part of its first size (or of 1, if that is less) stands in for it.
-_FLOOR = 1e-3
+FLOOR = 1e-3
+# A step that was searched for serves until its variable's size or curvature changes this much.
+_STALE = 16.0
+
+HostFunction = Callable[[np.ndarray], np.ndarray]
 
 
-class _Estimate(NamedTuple):
-    derivative: np.ndarray
-    step: float
-    # The largest first and second differences, to be compared with round-off.
-    first: float
-    second: float
+@dataclass
+class DifferenceSteps:
+    """For each variable. Arrays are replaced, never changed in place."""
 
-
-def _gap(a: _Estimate, b: _Estimate) -> float:
-    with np.errstate(all="ignore"):
-        return float(abs(a.derivative - b.derivative).max())
+    floors: np.ndarray | None = None
+    # The last x, with the steps taken there and the errors in the slopes that they gave.
+    x: np.ndarray | None = None
+    steps: np.ndarray | None = None
+    errors: np.ndarray | None = None
+    # Columns: the step that a search found, and the variable's size and curvature then.
+    found: np.ndarray | None = None
 
 
 class CentralDifferences:
-    """The Jacobian of ``function`` at x, a column at a time, on the host.
+    """Works on the host. Functions map a host vector to one in float64, with a relative noise of
+    at least ``accuracy``, and a slope is good enough with a relative error of ``wanted``.
 
-    ``function`` maps a host vector to a float64 vector with relative noise ``accuracy``. Each step
-    starts at accuracy**power times its variable, so units do not matter. It grows where round-off
-    would swamp the difference, as it does for a variable that merely happens to be near zero.
+    A step starts at accuracy^⅓ times its variable. If that may not do, a better is searched for.
     """
+
+    def __init__(self, backend: Backend, box: Box | None, accuracy: float, wanted: float) -> None:
+        self.state = DifferenceSteps()
+        self._backend, self._box = backend, box
+        self._accuracy, self._wanted = accuracy, wanted
+
+    def forget(self) -> None:
+        """Have the next Jacobian doubt every step, for noise has come to light."""
+        self.state.x = None
+        if self.state.found is not None:
+            self.state.found = self.state.found * [1, 1, -1]
+
+    def jacobian(
+        self, function: HostFunction, x_on_device: Vector, value: np.ndarray, noise: float = 0.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian, and the error in each column's norm. ``noise`` is any measured in f."""
+        state, x = self.state, self._backend.to_host(x_on_device)
+        if state.errors is not None and state.x is not None and np.array_equal(x, state.x):
+            return self.again(function, x, value), state.errors  # A resumed run gets the same bits.
+        if state.floors is None:
+            state.floors = FLOOR * np.minimum(abs(x), 1)
+        sizes = np.maximum(abs(x), state.floors).astype(np.float64)
+        sizes[sizes < np.finfo(x.dtype).tiny / self._accuracy] = FLOOR
+        found = np.zeros((x.size, 3)) if state.found is None else state.found.copy()
+        found[~((found[:, 1] < _STALE * sizes) & (sizes < _STALE * found[:, 1])), 0] = 0
+        steps = np.where(found[:, 0] > 0, found[:, 0], self._accuracy ** (1 / 3) * sizes)
+        axes = self._axes(function, x, value)
+        firsts = [axis.parabola(step) for axis, step in zip(axes, steps.tolist(), strict=True)]
+
+        # Round-off in the value is set by its largest term, which cancellation can hide.
+        terms = [
+            first * min(abs(float(x[k])) / step, self._accuracy ** (-1 / 3))
+            for k, (step, _, first, _) in enumerate(firsts)
+            if step and first < math.inf
+        ]
+        floor = max(noise, self._accuracy * (norm(value) + max(terms, default=0.0)))
+        # A function that no variable seems to change may have them all in far larger units.
+        largest = max(1.0, float(abs(x).max()))
+        farthest = largest * (1e5 if any(terms) else min(1e30, np.finfo(x.dtype).max ** 0.5))
+
+        columns = []
+        for k, axis in enumerate(axes):
+            column = self._judged(*firsts[k], floor)
+            if self._is_doubtful(column, *found[k, ::2].tolist()):
+                take = partial(self._with_high_differences, axis, floor)
+                start = take(column.step or steps[k])
+                longest = max(0.05 * largest, start.step) if start.is_telling else farthest
+                column = search(take, start, floor, longest)
+                if column.is_telling:
+                    found[k] = column.step, sizes[k], column.second / column.step / column.step
+            found[k, 2] = abs(found[k, 2])
+            columns.append(column)
+        state.x, state.found = x, found
+        state.steps = np.array([column.step for column in columns])
+        state.errors = np.array([c.error / c.step if c.step else 0.0 for c in columns])
+        return np.stack([column.slope for column in columns], axis=1), state.errors
+
+    def again(self, function: HostFunction, x: np.ndarray, value: np.ndarray) -> np.ndarray:
+        """The Jacobian with the last steps, so that it changes smoothly with x."""
+        assert self.state.steps is not None
+        pairs = zip(self._axes(function, x, value), self.state.steps.tolist(), strict=True)
+        return np.stack([axis.parabola(step)[1] for axis, step in pairs], axis=1)
+
+    def _axes(self, function: HostFunction, x: np.ndarray, value: np.ndarray) -> list["_Axis"]:
+        lower, upper = np.full((2, x.size), [[-np.inf], [np.inf]])
+        if self._box is not None:
+            lower, upper = map(self._backend.to_host, self._box)
+        return [
+            _Axis(function, x, value, k, float(lower[k]), float(upper[k])) for k in range(x.size)
+        ]
+
+    def _is_doubtful(self, column: Difference, found_step: float, found_bend: float) -> bool:
+        """A negative ``found_bend`` is the mark of `forget`."""
+        if found_bend < 0 or not column.is_telling:
+            return True
+        # From three values, the third difference can only be guessed.
+        guess = column.second / column.first * column.second if column.first else math.inf
+        if column.shortfall * (1 + guess / (column.error or math.inf)) <= 1:
+            return False
+        bend = column.second / column.step / column.step
+        return not (found_step and found_bend <= _STALE * bend and bend <= _STALE * found_bend)
+
+    def _judged(
+        self, step: float, slope: np.ndarray, first: float, second: float, error: float
+    ) -> Difference:
+        # At a minimiser the slope vanishes, and its error is to be set against the curvature.
+        allowed = self._wanted * first + math.sqrt(self._wanted) * second
+        return Difference(
+            step, slope, first, second, error, error / allowed if allowed else math.inf
+        )
+
+    def _with_high_differences(self, axis: "_Axis", floor: float, step: float) -> Difference:
+        step, slope, first, second = axis.parabola(step)
+        is_visible = floor < first + second < math.inf
+        rough = axis.roughness(step) if is_visible else 0.0 if first < math.inf else math.inf
+        return self._judged(step, slope, first, second, max(rough, floor))
+
+
+class _Axis:
+    """A function along one variable, inside that variable's bounds."""
 
     def __init__(
         self,
-        function: Callable[[np.ndarray], np.ndarray],
-        backend: Backend,
-        box: Box | None,
-        memory: Memory,
-        accuracy: float,
-        power: float = 1 / 3,
-    ) -> None:
-        self._function = function
-        self._memory = memory
-        self._relative = accuracy**power
-        # The factor by which the last Jacobian magnifies noise in the function.
-        self.noise_gain = 0.0
-        self._backend = backend
-        self._accuracy = accuracy
-        unbounded = np.full(backend.size, np.inf)
-        self._lower = -unbounded if box is None else backend.to_host(box.lower)
-        self._upper = unbounded if box is None else backend.to_host(box.upper)
-
-    def jacobian(self, x_on_device: Vector, value: np.ndarray) -> np.ndarray:
-        x = self._backend.to_host(x_on_device)
-        relative = self._relative
-        floor = self._memory.matrices.setdefault("difference_floor", _FLOOR * np.minimum(abs(x), 1))
-        sizes = np.maximum(abs(x), floor)
-        sizes = np.where(sizes > np.finfo(x.dtype).tiny / self._accuracy, sizes, _FLOOR)
-        estimates = [self._shorten(x, value, k, relative * float(sizes[k])) for k in range(x.size)]
-        # Round-off in the value is set by its largest term, which cancellation can hide.
-        terms = [abs(float(x[k])) * e.first / e.step for k, e in enumerate(estimates) if e.step]
-        magnitude = float(abs(value).max()) + max(terms, default=0.0)
-        reach = relative * max(1.0, float(abs(x).max()))
-        if all(e.first == 0 or not e.step for e in estimates):
-            reach *= min(1e30, float(np.finfo(x.dtype).max) ** 0.5)
-        columns = [self._resolve(x, value, k, e, magnitude, reach) for k, e in enumerate(estimates)]
-        self.noise_gain = norm(np.array([1 / column.step for column in columns if column.step]))
-        return np.stack([column.derivative for column in columns], axis=1)
-
-    def _shorten(self, x: np.ndarray, value: np.ndarray, k: int, step: float) -> _Estimate:
-        """A first estimate, with a shorter step if x's size has misjudged the function's scale."""
-        estimate = self._estimate(x, value, k, step)
-        if estimate.step < 0.1 * step and estimate.first <= 8 * self._accuracy * abs(value).max():
-            # The box is too narrow for a difference to show anything but noise.
-            return _Estimate(np.zeros_like(value), 0.0, math.inf, math.inf)
-        # A variable at zero has no size, and its units may be tiny.
-        ceiling = float(abs(value).max()) if x[k] == 0 else math.inf
-        for _ in range(10):
-            if estimate.second < math.inf and not estimate.second > ceiling > 0:
-                break
-            shorter = self._estimate(x, value, k, estimate.step / _MOST_GROWTH)
-            if not shorter.step or (shorter.first == 0 and not estimate.first < math.inf):
-                break  # A difference that is lost altogether must not pass for a zero derivative.
-            estimate = shorter
-        # A large variable may be large only by an offset. Truncation error shows in that tenfold
-        # shorter steps agree far better with each other; round-off would make them agree worse.
-        while estimate.step > 1e-3 and estimate.second > 1e-4 * estimate.first:
-            shorter, shortest = (self._estimate(x, value, k, estimate.step / d) for d in (10, 100))
-            if not (shortest.step and _gap(estimate, shorter) > 30 * _gap(shorter, shortest) > 0):
-                break
-            estimate = shortest
-        return estimate
-
-    def _resolve(
-        self,
+        function: HostFunction,
         x: np.ndarray,
         value: np.ndarray,
         k: int,
-        estimate: _Estimate,
-        magnitude: float,
-        reach: float,
-    ) -> _Estimate:
-        """Lengthen the step until a difference stands clear of round-off."""
-        first_wanted = self._relative**1.5 * magnitude
-        second_wanted = self._accuracy**0.8 * magnitude
-        noise = 8 * self._accuracy * magnitude
-        while estimate.first < first_wanted and estimate.second < second_wanted:
-            # A variable that has shown no effect at all may be in far larger units.
-            lost = estimate.first <= noise
-            growth = _MOST_GROWTH if lost else min(4 * first_wanted / estimate.first, _MOST_GROWTH)
-            step = min(estimate.step * growth, reach * (1e10 if lost else 1.0))
-            if step <= 1.5 * estimate.step:
-                break
-            longer = self._estimate(x, value, k, step)
-            change = _gap(longer, estimate)
-            # A change that round-off cannot explain is truncation error.
-            consistent = change * estimate.step <= noise or estimate.first == 0
-            if not (consistent and math.isfinite(change) and longer.step > 1.5 * estimate.step):
-                break
-            estimate = longer
-        return estimate
-
-    def _estimate(self, x: np.ndarray, value: np.ndarray, k: int, step: float) -> _Estimate:
-        """Central differences, or one-sided ones of the same order by a bound or a NaN."""
-        here = float(x[k])
-        below, above = here - float(self._lower[k]), float(self._upper[k]) - here
-        up, down = min(step, above / 2), min(step, below / 2)
-        stencils = [(up, 2 * up), (-down, -2 * down)]
-        stencils.sort(key=lambda offsets: -abs(offsets[0]))
-        if min(below, above) >= step:
-            stencils.insert(0, (step, -step))
-        estimate = _Estimate(np.zeros_like(value), 0.0, math.inf, math.inf)
-        for offsets in stencils:
-            attempt = self._fit_parabola(x, value, k, offsets)
-            if attempt is not None:
-                estimate = attempt
-                if math.isfinite(estimate.first):
-                    break
-        return estimate
-
-    def _fit_parabola(
-        self, x: np.ndarray, value: np.ndarray, k: int, offsets: tuple[float, float]
-    ) -> _Estimate | None:
-        points = [x.copy(), x.copy()]
-        with np.errstate(all="ignore"):
-            for point, offset in zip(points, offsets, strict=True):
-                point[k] = min(max(float(x[k]) + offset, self._lower[k]), self._upper[k])
-        a, b = (float(point[k]) - float(x[k]) for point in points)
-        if a == 0 or b == 0 or a == b:
-            return None
-        at_a, at_b = self._function(points[0]), self._function(points[1])
-        with np.errstate(all="ignore"):
-            slope_a, slope_b = (at_a - value) / a, (at_b - value) / b
-            derivative = slope_a * (b / (b - a)) - slope_b * (a / (b - a))
-            first, second = abs(derivative).max() * abs(a), abs(slope_a - slope_b).max() * abs(a)
-        return _Estimate(derivative, abs(a), float(first), float(second))
-
-
-class DifferencedCurvature(Curvature):
-    """B v as a forward difference of gradients, whose relative noise is ``accuracy``."""
-
-    def __init__(
-        self,
-        backend: Backend,
-        source: str,
-        gradient_at: Callable[[Vector], Vector],
-        point: Point,
-        box: Box | None,
-        accuracy: float,
-        memory: Memory,
+        low: float,
+        high: float,
     ) -> None:
-        super().__init__(backend, source)
-        self.accuracy = math.sqrt(accuracy)
-        self._gradient_accuracy = accuracy
-        self._gradient_at = gradient_at
-        self._x, self._gradient = point.x, point.gradient
-        self._box, self._memory = box, memory
-        floor = _FLOOR * min(1.0, memory.scalars["start_norm"])
-        self._length = self.accuracy * (max(point.x_norm, floor) or _FLOOR)
-        self._length_is_tested = False
-        self._at_origin = point.x_norm == 0
-        # Further than this, a difference would no longer be about x.
-        self._reach = 1e30 if self._at_origin else 1e-4 * max(point.x_norm, 1.0)
+        here = float(x[k])
+        self._below, self._above = here - low, high - here
+        self._least = 2 * float(np.spacing(abs(x[k])))
+        self._zero = np.zeros_like(value)
+        # 0 for central differences, and otherwise the side that the last were taken on.
+        self._side = 0
 
-    def _times(self, v: Vector) -> Vector:
-        v_norm = self.backend.norm(v)
-        if v_norm == 0:
-            return self.backend.zeros()
-        product = self._difference(v, self._length / v_norm)
-        if self._length_is_tested:
-            return product
-        # Once a point, see that the change in g is neither lost in round-off nor huge.
-        self._length_is_tested = True
-        gradient_norm = self.backend.norm(self._gradient)
-        for _ in range(12):
-            change = self.backend.norm(product) * (self._length / v_norm)
-            if not change < math.inf or (self._at_origin and change > gradient_norm > 0):
-                factor = 1 / _MOST_GROWTH
-            elif (
-                change < self._gradient_accuracy**0.75 * gradient_norm
-                and self._length < self._reach
-            ):
-                factor = _MOST_GROWTH
-            else:
-                break
-            other = self._difference(v, factor * self._length / v_norm)
-            if factor > 1 and not math.isfinite(self.backend.norm(other)):
-                break
-            product, self._length = other, factor * self._length
-        return product
+        @cache
+        def change(offset: float) -> tuple[float, np.ndarray]:
+            """The offset as x can hold it, and the function's change over it."""
+            moved = x.copy()
+            with np.errstate(all="ignore"):
+                moved[k] = min(max(here + offset, low), high)
+            if not math.isfinite(moved[k]):
+                return offset, value * math.nan
+            there = function(moved)
+            with np.errstate(all="ignore"):
+                return float(moved[k]) - here, there - value
 
-    def _difference(self, v: Vector, step: float) -> Vector:
-        backend = self.backend
-        if self._box is None:
-            ahead = backend.combine(backend.empty(), (1.0, self._x), (step, v))
-            return self._quotient(self._gradient_at(ahead), self._gradient, step)
-        ahead = backend.empty()
-        if not self._box.clip(backend, ahead, self._x, v, step):
-            return self._quotient(self._gradient_at(ahead), self._gradient, step)
-        # What the box refuses of the step forward is made up by a step backward.
-        refused = backend.combine(backend.empty(), (1.0, self._x), (-1.0, ahead), (step, v))
-        behind = backend.empty()
-        self._box.clip(backend, behind, self._x, refused, -1.0)
-        at_behind = backend.combine(refused, (1.0, self._gradient_at(behind)))
-        return self._quotient(self._gradient_at(ahead), at_behind, step)
+        self._change = change
 
-    def _quotient(self, ahead: Vector, behind: Vector, step: float) -> Vector:
-        # Subtracting first keeps the difference exact.
-        change = self.backend.combine(self.backend.empty(), (1.0, ahead), (-1.0, behind))
-        return self.backend.combine(change, (1 / step if step else math.nan, change))
+    def parabola(self, step: float) -> tuple[float, np.ndarray, float, float]:
+        """The step taken, the slope, and the sizes of the first and second differences.
 
-    def _form_matrix(self) -> np.ndarray:
-        """Column by column, so that each variable has a step of its own size."""
-        backend, gradient_at = self.backend, self._gradient_at
+        Beside a bound or a NaN the differences are one-sided, and of the same order.
+        """
+        sides = [(min(step, self._above / 2), 1), (min(step, self._below / 2), -1)]
+        sides.sort(key=lambda pair: -pair[0])
+        if min(self._below, self._above) >= step:
+            sides.insert(0, (step, 0))
+        outcome = (0.0, self._zero, 0.0, 0.0)
+        for room, self._side in sides:
+            if room < self._least:
+                continue
+            # A power of two moves x exactly, however far x is from zero.
+            h = power_of_two(room)
+            offsets = (self._side * h, self._side * 2 * h) if self._side else (h, -h)
+            (a, to_a), (b, to_b) = map(self._change, offsets)
+            with np.errstate(all="ignore"):
+                slope = to_a / a * (b / (b - a)) - to_b / b * (a / (b - a))
+                outcome = (h, slope, norm(slope) * h, norm(to_a / a - to_b / b) * h)
+            if math.isfinite(outcome[2]):
+                return outcome
+            outcome = (h, slope, math.inf, math.inf)
+        return outcome
 
-        def on_host(x: np.ndarray) -> np.ndarray:
-            return backend.to_host(gradient_at(backend.from_host(x))).astype(np.float64)
-
-        differences = CentralDifferences(
-            on_host, backend, self._box, self._memory, self._gradient_accuracy, power=0.5
-        )
-        return differences.jacobian(self._x, backend.to_host(self._gradient).astype(np.float64))
+    def roughness(self, h: float) -> float:
+        """From third and fourth differences: the deviation of noise, or the truncation error."""
+        side = self._side
+        fits = min(self._below, self._above) >= 2 * h if side == 0 else False
+        if not fits:
+            side = side or (1 if self._above > self._below else -1)
+            # Where a bound leaves no room for five values, halves of the step stand in.
+            h = h if (self._above if side > 0 else self._below) >= 4 * h else h / 4
+        multiples = [side * k for k in range(5)] if side else range(-2, 3)
+        table = np.array([self._change(k * h)[1] if k else self._zero for k in multiples])
+        with np.errstate(all="ignore"):
+            third, fourth = np.diff(table, 3, axis=0), np.diff(table, 4, axis=0)
+            rough = max(
+                norm(third[0]) / 20**0.5, norm(third[1]) / 20**0.5, norm(fourth[0]) / 70**0.5
+            )
+        return rough if math.isfinite(table.sum()) else math.inf

@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,27 @@ from .._backends.devices import is_sparse, move, to_host
 from .callables import Guard, as_vector
 from .curvature import Curvature, Frame, as_matrix, check_shape, for_products, host_product
 from .dense import DenseModel, FactoredModel, svd
-from .state import NumericalTrouble
+from .lazy import lazy
+from .trouble import NumericalTrouble
+
+
+class Linearisation(NamedTuple):
+    """What every form of Jacobian is told."""
+
+    backend: Backend
+    source: str
+    # The user's r times ``factor``, by which J is scaled too.
+    residual: Vector
+    factor: float
+    # The rows that count for nothing.
+    masked: np.ndarray | None
+    on_product: Callable[[], None]
 
 
 class Jacobian(Curvature):
-    """``factor`` times the user's J, for the ``residual`` that has been scaled alike."""
-
-    def __init__(self, backend: Backend, given: Any, residual: Vector, factor: float) -> None:
-        super().__init__(backend, "jac")
-        self.given = given
-        self.on_product: Callable[[], None] = lambda: None
-        self._residual = residual
-        self._factor = factor
+    def __init__(self, given: Any, setting: Linearisation) -> None:
+        super().__init__(setting.backend, setting.source)
+        self.given, self._setting = given, setting
 
     @abstractmethod
     def forward(self, v: Vector) -> Vector:
@@ -33,28 +42,43 @@ class Jacobian(Curvature):
     def backward(self, u: Vector) -> Vector:
         """Jᵀ u"""
 
+    @lazy
     def column_norms(self) -> Vector | None:
+        return self._column_norms()
+
+    def _column_norms(self) -> Vector | None:
         return None
 
     def _times(self, v: Vector) -> Vector:
-        self.on_product()
+        self._setting.on_product()
         return self.backward(self.forward(v))
 
     def _scaled(self, vector: Vector) -> Vector:
-        if self._factor == 1:
+        factor, backend = self._setting.factor, self.backend
+        if factor == 1:
             return vector
-        return self.backend.combine(self.backend.xp.empty_like(vector), (self._factor, vector))
+        return backend.combine(backend.xp.empty_like(vector), (factor, vector))
 
 
 class DenseJacobian(Jacobian):
-    """A host copy in float64, so that the user's buffer is free to change."""
+    """A host copy in float64, so that the user's buffer is free to change.
+
+    ``errors`` are those in the columns' norms, if they are differenced.
+    """
 
     is_dense = True
 
-    def __init__(self, backend: Backend, given: Any, residual: Vector, factor: float) -> None:
-        super().__init__(backend, np.array(to_host(given), dtype=np.float64), residual, factor)
+    def __init__(self, given: Any, setting: Linearisation, errors: np.ndarray | None) -> None:
+        super().__init__(np.array(to_host(given), dtype=np.float64), setting)
+        if setting.masked is not None:
+            self.given[setting.masked] = 0
         with np.errstate(all="ignore"):
-            self._rows = self.given if factor == 1 else factor * self.given
+            self._rows = self.given if setting.factor == 1 else setting.factor * self.given
+            # The relative error of each column.
+            self._accuracies = np.full(self.backend.size, self.accuracy)
+            if errors is not None:
+                self.accuracy = self.backend.eps**0.62
+                self._accuracies = np.fmax(self.accuracy, np.fmin(errors / self._norms, 1e-2))
 
     def forward(self, v: Vector) -> Vector:
         return host_product(self.backend, self._rows, v)
@@ -62,50 +86,71 @@ class DenseJacobian(Jacobian):
     def backward(self, u: Vector) -> Vector:
         return host_product(self.backend, self._rows.T, u)
 
-    def column_norms(self) -> Vector:
-        return self.backend.from_host(_column_norms(self._rows))
+    @lazy
+    def _norms(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            largest = abs(self._rows).max(axis=0)
+            return largest * np.linalg.norm(self._rows / np.where(largest > 0, largest, 1), axis=0)
+
+    def _column_norms(self) -> Vector:
+        return self.backend.from_host(self._norms)
 
     def dense_model(self, frame: Frame) -> DenseModel:
-        residual = self.backend.to_host(self._residual).astype(np.float64)
+        residual = self.backend.to_host(self._setting.residual).astype(np.float64)
         if frame.origin is not None:
             residual += self._rows @ frame.origin
         root = math.sqrt(frame.curvature_factor)
         rows = self._rows[:, frame.free] * (root * (1 if frame.stretch is None else frame.stretch))
         if not np.isfinite(rows).all():
             raise NumericalTrouble(self.source)
-        return FactoredModel(rows, residual * (frame.gradient_factor / root), self.accuracy)
+        residual *= frame.gradient_factor / root
+        return FactoredModel(rows, residual, self._accuracies[frame.free])
 
-    def covariance(self, squares: float) -> np.ndarray:
-        """s² (JᵀJ)⁻¹, with s² = ``squares`` / (m − rank); infinite for what the data leave open."""
-        count, size = self._rows.shape
-        if not np.isfinite(self._rows).all():
-            return np.full((size, size), np.nan)
-        norms = _column_norms(self._rows)
-        norms[norms == 0] = 1
-        _, roots, right = svd(self._rows / norms)
-        kept = roots > 4 * self.accuracy * math.sqrt(size) * roots[0]
-        if count <= kept.sum():
-            return np.full((size, size), np.inf)
+    def _inverse_root(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """H with H Hᵀ = (JᵀJ)⁺ over the ``free`` columns, and which of them J leaves open."""
+        norms, accuracies = np.where(self._norms > 0, self._norms, 1)[free], self._accuracies[free]
+        _, roots, right = svd(self._rows[:, free] / norms)
+        kept = roots > 4 * roots[0] * (abs(right) @ accuracies)
+        is_open = 1 - (right[kept] ** 2).sum(axis=0) > np.sqrt(accuracies)
         with np.errstate(all="ignore"):
-            half = right[kept].T / roots[kept] * (math.sqrt(squares) / norms[:, None])
-            covariance = half @ half.T / (count - kept.sum())
-        undetermined = 1 - (right[kept] ** 2).sum(axis=0) > math.sqrt(self.accuracy)
-        covariance[undetermined, :] = covariance[:, undetermined] = np.inf
-        return covariance
+            return right[kept].T / roots[kept] / norms[:, None], is_open
 
+    def undetermined(self, free: np.ndarray) -> np.ndarray:
+        return self._inverse_root(free)[1] if free.any() else free
 
-def _column_norms(matrix: np.ndarray) -> np.ndarray:
-    with np.errstate(all="ignore"):
-        largest = abs(matrix).max(axis=0)
-        return largest * np.linalg.norm(matrix / np.where(largest > 0, largest, 1), axis=0)
+    def covariance(self, squares: float, free: np.ndarray) -> np.ndarray:
+        """s² (JᵀJ)⁻¹ over the ``free`` columns, with s² = ``squares`` / (m − rank).
+
+        It is infinite for what the data leave open, and zero for what is fixed.
+        """
+        whole = np.zeros((free.size, free.size))
+        if not np.isfinite(self._rows).all():
+            return whole + np.nan
+        if not free.any():
+            return whole
+        half, is_open = self._inverse_root(free)
+        masked = self._setting.masked
+        spare = len(self._rows) - half.shape[1] - (0 if masked is None else masked.sum())
+        with np.errstate(all="ignore"):
+            half *= math.sqrt(squares)
+            part = half @ half.T / spare
+        is_open |= spare <= 0
+        part[is_open, :] = part[:, is_open] = np.inf
+        whole[np.ix_(free, free)] = part
+        return whole
 
 
 class SparseJacobian(Jacobian):
     """A copy, for the same reason, that is only ever multiplied."""
 
-    def __init__(self, backend: Backend, given: Any, residual: Vector, factor: float) -> None:
-        super().__init__(backend, given.copy(), residual, factor)
-        self._rows = move(for_products(self.given), backend.device)
+    def __init__(self, given: Any, setting: Linearisation) -> None:
+        if setting.masked is None:
+            given = given.copy()
+        else:
+            given = move(given, "cpu").tocsr(copy=True)
+            given.data[np.repeat(setting.masked, np.diff(given.indptr))] = 0
+        super().__init__(given, setting)
+        self._rows = move(for_products(given), self.backend.device)
         self._columns = self._rows.T
 
     def forward(self, v: Vector) -> Vector:
@@ -114,45 +159,49 @@ class SparseJacobian(Jacobian):
     def backward(self, u: Vector) -> Vector:
         return self._scaled(self.backend.contiguous(self._columns @ u))
 
-    def column_norms(self) -> Vector:
+    def _column_norms(self) -> Vector:
         xp = self.backend.xp
         squares = self._columns.astype("float64")
         with np.errstate(all="ignore"):
-            squares.data *= self._factor
+            squares.data *= self._setting.factor
             squares.data *= squares.data
             return self.backend.contiguous(xp.sqrt(squares @ xp.ones(squares.shape[1])))
 
 
 class OperatorJacobian(Jacobian):
-    guards: tuple[Guard, Guard]
+    def __init__(self, given: Any, setting: Linearisation, guards: tuple[Guard, Guard]) -> None:
+        super().__init__(given, setting)
+        self._guards = guards
+        masked = setting.masked
+        self._masked = None if masked is None else move(masked, self.backend.device)
 
     def forward(self, v: Vector) -> Vector:
-        output = self.guards[0].call(self.given.matvec, v)
-        return self._scaled(as_vector(output, "jac's matvec", self._residual.shape, self.backend))
+        output = self._guards[0].call(self.given.matvec, v)
+        product = as_vector(output, "jac's matvec", (self._setting.residual.size,), self.backend)
+        if self._masked is not None:
+            product = self.backend.contiguous(self.backend.xp.where(self._masked, 0, product))
+        return self._scaled(product)
 
     def backward(self, u: Vector) -> Vector:
-        output = self.guards[1].call(self.given.rmatvec, u)
+        output = self._guards[1].call(self.given.rmatvec, u)
         return self._scaled(as_vector(output, "jac's rmatvec", (self.backend.size,), self.backend))
 
 
 def jacobian_from(
     given: Any,
-    backend: Backend,
+    setting: Linearisation,
     shapes: tuple[tuple[int, ...], tuple[int, ...]],
-    residual: Vector,
-    factor: float,
     guards: tuple[Guard, Guard],
+    errors: np.ndarray | None,
 ) -> Jacobian:
     """Wrap what ``jac`` returned. ``shapes`` are those of the residual and of x."""
-    shape = (residual.size, backend.size)
+    shape = (setting.residual.size, setting.backend.size)
     if hasattr(given, "matvec"):
         if not hasattr(given, "rmatvec"):
             raise TypeError("jac returned an operator with matvec but no rmatvec; it needs both")
         check_shape(given, "jac's result", shape)
-        operator = OperatorJacobian(backend, given, residual, factor)
-        operator.guards = guards
-        return operator
-    if backend.distributed:
+        return OperatorJacobian(given, setting, guards)
+    if setting.backend.distributed:
         raise ValueError(
             "with comm, jac must return an operator whose matvec and rmatvec do their own "
             f"communication, but it returned {type(given).__name__}"
@@ -160,6 +209,6 @@ def jacobian_from(
     matrix = as_matrix(
         given, "jac's result", shape, [shapes[0] + shapes[1], (shape[0], *shapes[1])]
     )
-    return (SparseJacobian if is_sparse(matrix) else DenseJacobian)(
-        backend, matrix, residual, factor
-    )
+    if is_sparse(matrix):
+        return SparseJacobian(matrix, setting)
+    return DenseJacobian(matrix, setting, errors)

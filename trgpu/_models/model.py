@@ -1,53 +1,88 @@
-"""What the loop asks of an objective: values, gradients and curvature at points."""
+"""What the loop asks of an objective: values, gradients, curvature and noise at points."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from .._backends.base import Backend, Vector
 from .box import Box
-from .callables import UserFunction, overwritten_error
+from .callables import UserFunction, as_vector, overwritten_error
 from .curvature import Curvature
-from .differences import DifferencedCurvature
-from .state import Memory, Point
+from .differenced_curvature import DifferencedCurvature, ProductStep
+from .differences import CentralDifferences, DifferenceSteps
+from .metric import Metric, check_scale
+from .noise import Line
+from .point import Point
 
 # Turns a vector into a new array of the kind x0 was, in the given shape or else x0's.
 Export = Callable[..., Any]
+P = TypeVar("P", bound=Point)
+
+# A sum of many terms is wrong by about this many units in the last place.
+_ROUND_OFF_ULPS = 16
+# Two noisy values may differ by this many deviations, the estimate of which is rough itself.
+_DEVIATIONS = 8
 
 
-class Model(ABC):
+class Domain(NamedTuple):
+    """Where x lives, and how its variables are scaled if the user has said."""
+
+    backend: Backend
+    shape: tuple[int, ...]
+    box: Box | None
+    scale: Metric | UserFunction | None
+
+
+@dataclass
+class ModelState:
+    first_differences: DifferenceSteps
+    second_differences: DifferenceSteps
+    product_step: ProductStep = field(default_factory=ProductStep)
+    # The deviation of the noise in f, if it has been measured at about the present level of f.
+    noise: float = 0.0
+
+
+class Model(ABC, Generic[P]):
     """An objective over a box. Each piece of work is done once a point."""
 
+    point_type: type[P]
+    front_end = "minimize"
     # The callables to name in messages.
     value_source = "f"
     gradient_source = "grad"
     curvature_source = "hvp"
-    # The user's objective is value_unit² times ``Point.value``.
-    value_unit = 1.0
     # Whether the objective is a sum of squares, with a B that is not its Hessian.
     is_fit = False
-    # Whether success is a zero residual, and not a zero gradient.
-    seeks_root = False
+    # Whether the B of the steps is learned or held over from other points.
+    is_approximate = False
 
-    def __init__(self, backend: Backend, shape: tuple[int, ...], box: Box | None) -> None:
+    def __init__(self, domain: Domain, is_differenced: bool) -> None:
+        backend, self.shape, self.box, self._scale = domain
         self.backend = backend
-        self.shape = shape
-        self.box = box
-        self.memory = Memory()
-        self.gradient_accuracy = backend.eps
+        # Whether the gradient is differenced, and whether it or B is.
+        self.is_differenced = self.has_differences = is_differenced
+        eps = backend.eps
+        self._gradient_accuracy = accuracy = eps ** (2 / 3) if is_differenced else eps
+        self._differences = CentralDifferences(backend, self.box, eps, wanted=eps**0.5)
+        self._columns = CentralDifferences(backend, self.box, accuracy, wanted=accuracy**0.4)
+        self.state = ModelState(self._differences.state, self._columns.state)
 
     # ---- What a model supplies
 
     @abstractmethod
-    def _value(self, point: Point) -> float: ...
+    def _value(self, point: P) -> float: ...
 
     @abstractmethod
-    def _gradient(self, point: Point) -> Vector:
-        """The gradient, perhaps in the user's buffer. The value may not have been asked for."""
+    def _gradient(self, point: P, is_nearby: bool) -> Vector:
+        """The gradient, perhaps in the user's buffer.
+
+        A point that ``is_nearby`` serves only a difference, and may have no value yet.
+        """
 
     @abstractmethod
-    def curvature(self, point: Point) -> Curvature:
+    def curvature(self, point: P) -> Curvature:
         """The B that steps are taken with."""
 
     @abstractmethod
@@ -55,46 +90,68 @@ class Model(ABC):
         """Calls so far for values, first derivatives and second derivatives."""
 
     @abstractmethod
-    def report(self, point: Point, export: Export) -> dict[str, Callable[[], Any]]:
+    def report(self, point: P, export: Export) -> dict[str, Callable[[], Any]]:
         """The result's fields that describe ``point``, each computed when it is called."""
 
-    def measured_curvature(self, point: Point) -> Curvature:
+    @property
+    @abstractmethod
+    def own_state(self) -> Any:
+        """A dataclass of what this kind of model learns."""
+
+    @property
+    def value_unit(self) -> float:
+        """The user's objective is its square times ``Point.value``."""
+        return 1.0
+
+    def measured_curvature(self, point: P) -> Curvature:
         """A B that comes from this point alone, fit to judge the distance to a solution."""
         return self.curvature(point)
 
-    def hessian(self, point: Point) -> Curvature:
-        """The true second derivative, fit to find negative curvature."""
-        return self.measured_curvature(point)
+    def hessian(self, point: P) -> Curvature:
+        """The true second derivative, fit to find negative curvature. By default, differenced."""
+        if point.hessian is None:
+            point.hessian = DifferencedCurvature(
+                self.backend,
+                self.gradient_source,
+                self._gradient_at,
+                point,
+                self.box,
+                self._gradient_accuracy,
+                self.state.product_step,
+                self._columns,
+            )
+        return point.hessian
 
-    def natural_scale(self, point: Point) -> Vector | None:
+    def _natural_scale(self, point: P) -> Vector | None:
         """The D that suits this model when the user gives none."""
         return None
 
-    def learn(self, old: Point, new: Point) -> None:  # noqa: B027
+    def learn(self, old: P, new: P) -> None:
         """Take in an accepted step."""
+        if old.value - new.value > 100 * _DEVIATIONS * self.state.noise:
+            self.state.noise = 0.0  # Round-off falls with f.
 
-    def has_lost_a_variable(self, old: Point, new: Point) -> bool:
+    def forget(self) -> None:
+        """Drop whatever approximation of B has been carried from earlier points."""
+        self.state.product_step.length = 0.0
+
+    def has_lost_a_variable(self, old: P, new: P) -> bool:
         """Whether the step has run onto a plateau, from which some variable cannot be won back."""
         return False
 
-    def forget(self) -> None:  # noqa: B027
-        """Drop whatever approximation of B has been carried from earlier points."""
-
-    def residual_norm(self, point: Point) -> float:
-        raise NotImplementedError
-
-    def is_root(self, point: Point, tolerance: float, least_sizes: Vector) -> bool:
-        raise NotImplementedError
+    def is_degenerate(self, point: P) -> bool:
+        """Whether B is known to leave some variable undetermined."""
+        return False
 
     # ---- Points
 
-    def evaluate(self, x: Vector, fingerprint: tuple[float, ...] | None = None) -> Point:
+    def evaluate(self, x: Vector, fingerprint: tuple[float, ...] | None = None) -> P:
         """The point x with its value. The model now owns x."""
-        point = Point(x, x.reshape(self.shape), fingerprint or self._fingerprint(x))
+        point = self.point_type(x, x.reshape(self.shape), fingerprint or self._fingerprint(x))
         point.value = self._value(point)
         return point
 
-    def advance(self, point: Point, vector: Vector, factor: float) -> Point | None:
+    def advance(self, point: P, vector: Vector, factor: float) -> P | None:
         """The point ``factor * vector`` away, with its value; None if that is no move at all."""
         x = self.backend.empty()
         operation = "advance" if self.box is None else "advance_in_box"
@@ -104,34 +161,50 @@ class Model(ABC):
             return None
         if not sums[1] < math.inf:
             # The step overflowed, and no callable should see such an x.
-            return Point(x, None, sums[:2])
+            return self.point_type(x, None, sums[:2])
         return self.evaluate(x, sums[:2])
 
-    def differentiate(self, point: Point) -> None:
-        """Fill in the gradient and the norms. ``grad_norm`` shows if it is not finite."""
-        if point.gradient is not None:
-            return
+    def differentiate(self, point: P) -> bool:
+        """Fill in the gradient and the norms, unless f is not finite. True if both are."""
+        if point.has_gradient or not math.isfinite(point.value):
+            return math.isfinite(point.grad_norm)
         backend = self.backend
-        given = self._gradient(point)
+        given = self._gradient(point, is_nearby=False)
         gradient = backend.empty()
         sums = backend.run("take_gradient", (gradient, given, point.x))
         del given
         self._check(point, sums[2:], f"{self.value_source} or {self.gradient_source}")
         point.x_norm = backend.norm(point.x, squares=sums[1])
         point.grad_norm = backend.norm(gradient, squares=sums[0])
-        point.free_gradient = gradient
+        point.gradient = point.free_gradient = gradient
         if self.box is not None:
             point.free_gradient = backend.empty()
             backend.run("project_gradient", (point.free_gradient, gradient, point.x, *self.box))
             if point.grad_norm < math.inf:
                 point.grad_norm = backend.norm(point.free_gradient)
-        point.gradient = gradient
-        self.memory.scalars.setdefault("start_norm", point.x_norm)
+        point.has_gradient = True
+        return math.isfinite(point.grad_norm)
 
-    def check_intact(self, point: Point) -> None:
-        self._check(
-            point, self._fingerprint(point.x), f"{self.curvature_source} (or precond or scale)"
-        )
+    def move_to(self, point: P) -> None:
+        """Make a differentiated point the one that steps start from, and give it its norm."""
+        backend = self.backend
+        if isinstance(self._scale, Metric):
+            metric = self._scale
+        else:
+            if self._scale is None:
+                scale = self._natural_scale(point)
+            else:
+                scale = as_vector(self._scale(point.shaped), "scale", self.shape, backend)
+                check_scale(backend, scale)
+            metric = Metric(backend) if scale is None else Metric.from_scale(backend, scale)
+        point.metric, point.size, point.gradient_length = metric, point.x_norm, point.grad_norm
+        if metric.weights is not None:
+            point.size = metric.unit * metric.length(point.x)
+            point.gradient_length = metric.dual_length(point.free_gradient)
+
+    def check_intact(self, point: P) -> None:
+        culprits = f"{self.curvature_source} (or precond or scale)"
+        self._check(point, self._fingerprint(point.x), culprits)
 
     def _fingerprint(self, x: Vector) -> tuple[float, ...]:
         return self.backend.run("fingerprint", (x,))
@@ -141,23 +214,41 @@ class Model(ABC):
         if fingerprint != point.fingerprint and point.fingerprint[1] < math.inf:
             raise overwritten_error(culprits)
 
-    # ---- For subclasses
-
     def _gradient_at(self, x: Vector) -> Vector:
-        return self._gradient(Point(x, x.reshape(self.shape), ()))
+        return self._gradient(self.point_type(x, x.reshape(self.shape), ()), is_nearby=True)
 
-    def _differenced_hessian(self, point: Point) -> Curvature:
-        if "differenced" not in point.cache:
-            point.cache["differenced"] = DifferencedCurvature(
-                self.backend,
-                self.gradient_source,
-                self._gradient_at,
-                point,
-                self.box,
-                self.gradient_accuracy,
-                self.memory,
-            )
-        return point.cache["differenced"]
+    # ---- Noise
+
+    def noise(self, point: P) -> float:
+        """The most by which noise may part two values of f near ``point``."""
+        round_off = _ROUND_OFF_ULPS * self.backend.eps * abs(point.value)
+        return max(round_off, _DEVIATIONS * self.state.noise)
+
+    def measure_noise(self, point: P, vector: Vector, factor: float) -> None:
+        """Measure f's noise, at the scale of the step ``factor * vector``."""
+        line = Line(self.backend, self.box, point.x, vector, factor)
+        deviation, usual_change = line.noise(lambda x: self.evaluate(x).value, point.value)
+        # A lone jump, as where an integrator takes one more step, is noise only if it is slight.
+        deviation = min(deviation, max(usual_change, 1e-3 * abs(point.value)))
+        self.state.noise = max(self.state.noise, deviation)
+
+    def gradient_noise(self, point: P, vector: Vector, factor: float) -> Vector:
+        """The deviation of the noise in each element of the gradient, measured likewise."""
+        line = Line(self.backend, self.box, point.x, vector, factor)
+        return self.backend.contiguous(line.noise(self._gradient_at, point.gradient)[0])
+
+    def differentiate_afresh(self, point: P) -> None:
+        """Search again for the steps of all differences, in the light of the noise found."""
+        self.state.product_step.length = 0.0
+        self._columns.forget()
+        if isinstance(point.hessian, DifferencedCurvature):
+            point.hessian = None
+        if self.is_differenced:
+            self._differences.forget()
+            fresh = self.evaluate(point.x, point.fingerprint)
+            if self.differentiate(fresh):
+                self.move_to(fresh)
+                vars(point).update(vars(fresh))
 
 
 def calls_of(function: UserFunction | None) -> int:

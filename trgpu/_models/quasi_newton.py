@@ -7,14 +7,15 @@ and ``unit`` the first curvature measured. So all arithmetic here is free of the
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
 from .._backends.base import Backend, Vector
 from .curvature import Curvature, MatrixCurvature
-from .quadratic import probe_curvature
-from .state import Memory, Point
+from .point import Point
+from .probe import probe
 
 PAIRS_KEPT = 10
 _SKIP_BELOW = 1e-8
@@ -46,11 +47,24 @@ def sr1_correction(s: np.ndarray, y: np.ndarray, bs: np.ndarray, inner: Inner) -
     return np.outer(error, error / denominator)
 
 
+@dataclass
+class Secants:
+    """What the updates have learned. Each has its own part: BFGS cannot go on from SR1's matrix."""
+
+    # Zero until the first curvature has been measured.
+    unit: float = 0.0
+    scale: Vector | None = None
+    bfgs: np.ndarray | None = None
+    sr1: np.ndarray | None = None
+    # For limited memory: s and y in turn, their Gram matrix, and the multiple of I to update.
+    pairs: tuple[Vector, ...] = ()
+    gram: np.ndarray | None = None
+    theta: float = 1.0
+
+
 class QuasiNewton(ABC):
-    def __init__(self, correction: Correction, backend: Backend, memory: Memory) -> None:
-        self._correction = correction
-        self._backend = backend
-        self._memory = memory
+    def __init__(self, correction: Correction, backend: Backend, state: Secants) -> None:
+        self._correction, self._backend, self._state = correction, backend, state
 
     @abstractmethod
     def _curvature(self, unit: float, scale: Vector | None) -> Curvature: ...
@@ -58,52 +72,42 @@ class QuasiNewton(ABC):
     @abstractmethod
     def _add_pair(self, s: Vector, y: Vector) -> None: ...
 
-    def curvature(self, point: Point, measured: Curvature) -> Curvature:
+    def curvature(self, point: Point, measured: Callable[[], Curvature]) -> Curvature:
         """B at ``point``. The first is a multiple of D², sized by one measured product."""
-        scalars, vectors, backend = self._memory.scalars, self._memory.vectors, self._backend
-        if "secant_unit" not in scalars:
-            if point.metric.weights is not None:
-                vectors["secant_scale"] = 1 / backend.xp.sqrt(point.metric.weights)
-            slope = point.metric.dual_length(point.free_gradient)
-            _, inverse, _ = probe_curvature(measured, point.metric, point.free_gradient, slope)
-            length = point.metric.length(point.x) or abs(point.value) / slope or 1.0
-            scalars["secant_unit"] = 1 / inverse if 0 < inverse < 1e300 else slope / length
-        return self._curvature(scalars["secant_unit"], vectors.get("secant_scale"))
+        state, metric, slope = self._state, point.metric, point.gradient_length
+        if not state.unit:
+            if metric.weights is not None:
+                state.scale = 1 / self._backend.xp.sqrt(metric.weights)
+            inverse = probe(measured(), metric, point.free_gradient, slope).inverse_curvature
+            length = point.size / metric.unit or abs(point.value) / slope or 1.0
+            state.unit = 1 / inverse if 0 < inverse < 1e300 else slope / length
+        return self._curvature(state.unit, state.scale)
 
     def forget(self) -> None:
-        for store in (self._memory.scalars, self._memory.vectors, self._memory.matrices):
-            for key in [key for key in store if key.startswith("secant_")]:
-                del store[key]
+        vars(self._state).update(vars(Secants()))
 
     def update(self, old: Point, new: Point) -> None:
-        backend, unit = self._backend, self._memory.scalars.get("secant_unit")
+        backend, unit, scale = self._backend, self._state.unit, self._state.scale
         s = backend.combine(backend.empty(), (1.0, new.x), (-1.0, old.x))
-        scale = self._memory.vectors.get("secant_scale")
         length = backend.norm(s if scale is None else backend.multiply(s, s, scale))
-        if unit is None or not 1e-300 < length * unit < 1e300:
+        if not 1e-300 < length * unit < 1e300:
             return
         y = backend.combine(backend.empty(), (1.0, new.gradient), (-1.0, old.gradient))
         with np.errstate(all="ignore"):
             if scale is not None:
-                y /= scale
+                backend.xp.divide(y, scale, out=y)
             self._add_pair(
                 backend.combine(s, (1 / length, s)), backend.combine(y, (1 / (length * unit), y))
             )
 
 
 class DenseQuasiNewton(QuasiNewton):
-    """The matrix has its own ``key`` in memory, as BFGS could not go on from an indefinite one."""
-
-    def __init__(
-        self, correction: Correction, backend: Backend, memory: Memory, *, key: str
-    ) -> None:
-        super().__init__(correction, backend, memory)
-        self._key = key
+    @property
+    def _matrix(self) -> np.ndarray | None:
+        return self._state.sr1 if self._correction is sr1_correction else self._state.bfgs
 
     def _curvature(self, unit: float, scale: Vector | None) -> Curvature:
-        matrix = self._memory.matrices.get(self._key)
-        if matrix is None:
-            matrix = np.eye(self._backend.size)
+        matrix = np.eye(self._backend.size) if self._matrix is None else self._matrix
         with np.errstate(over="ignore"):
             if scale is not None:
                 on_host = self._backend.to_host(scale).astype(np.float64)
@@ -111,14 +115,17 @@ class DenseQuasiNewton(QuasiNewton):
             return MatrixCurvature(self._backend, "the quasi-Newton update", unit * matrix)
 
     def _add_pair(self, s: Vector, y: Vector) -> None:
-        s, y = (self._backend.to_host(v).astype(np.float64) for v in (s, y))
-        matrix = self._memory.matrices.get(self._key)
+        step, change = (self._backend.to_host(v).astype(np.float64) for v in (s, y))
+        matrix, bend = self._matrix, step @ change
         if matrix is None:
-            matrix = np.eye(s.size) * (s @ y if s @ y > 0 else 1.0)
-        correction = self._correction(s, y, matrix @ s, np.dot)
+            matrix = np.eye(step.size) * (bend if bend > 0 else 1.0)
+        correction = self._correction(step, change, matrix @ step, np.dot)
         if correction is not None and np.isfinite(correction).all():
             matrix = matrix + correction
-        self._memory.matrices[self._key] = matrix
+        if self._correction is sr1_correction:
+            self._state.sr1 = matrix
+        else:
+            self._state.bfgs = matrix
 
 
 class CompactCurvature(Curvature):
@@ -153,14 +160,14 @@ class LimitedMemory(QuasiNewton):
     """The last few pairs and their Gram matrix. Updates are replayed on coefficients in W."""
 
     def __init__(
-        self, correction: Correction, backend: Backend, memory: Memory, *, definite: bool
+        self, correction: Correction, backend: Backend, state: Secants, *, definite: bool
     ) -> None:
-        super().__init__(correction, backend, memory)
+        super().__init__(correction, backend, state)
         self._definite = definite
 
     def _stored(self) -> tuple[list[Vector], np.ndarray]:
-        gram = self._memory.matrices.get("secant_gram", np.empty((0, 0)))
-        return [self._memory.vectors[f"secant_{k}"] for k in range(len(gram))], gram
+        gram = self._state.gram
+        return list(self._state.pairs), np.empty((0, 0)) if gram is None else gram
 
     def _add_pair(self, s: Vector, y: Vector) -> None:
         pairs, old_gram = self._stored()
@@ -174,13 +181,12 @@ class LimitedMemory(QuasiNewton):
             return
         sy, yy = float(gram[-2, -1]), float(gram[-1, -1])
         if sy > _SKIP_BELOW * math.sqrt(yy):
-            self._memory.scalars["secant_theta"] = yy / sy
-        self._memory.vectors.update({f"secant_{k}": vector for k, vector in enumerate(pairs)})
-        self._memory.matrices["secant_gram"] = gram
+            self._state.theta = yy / sy
+        self._state.pairs, self._state.gram = tuple(pairs), gram
 
     def _curvature(self, unit: float, scale: Vector | None) -> Curvature:
         pairs, gram = self._stored()
-        theta = self._memory.scalars.get("secant_theta", 1.0)
+        theta = self._state.theta
         if not self._definite:
             # With θ = y·y / s·y exactly, the rank-one update of θI is singular.
             theta *= 1.5
@@ -216,9 +222,9 @@ def _inverse_middle(gram: np.ndarray, theta: float) -> np.ndarray:
     return middle
 
 
-QUASI_NEWTON: dict[str, Callable[[Backend, Memory], QuasiNewton]] = {
-    "bfgs": partial(DenseQuasiNewton, bfgs_correction, key="secant_bfgs"),
-    "sr1": partial(DenseQuasiNewton, sr1_correction, key="secant_sr1"),
+QUASI_NEWTON: dict[str, Callable[[Backend, Secants], QuasiNewton]] = {
+    "bfgs": partial(DenseQuasiNewton, bfgs_correction),
+    "sr1": partial(DenseQuasiNewton, sr1_correction),
     # θI overestimates most curvatures, so Powell's usual threshold would damp sound pairs.
     "l-bfgs": partial(LimitedMemory, partial(bfgs_correction, damp_below=1e-10), definite=True),
     "l-sr1": partial(LimitedMemory, sr1_correction, definite=False),

@@ -2,17 +2,18 @@
 
 from dataclasses import replace
 
-from .._models.quadratic import Quadratic
+from .._preconditioners.diagonal import Diagonal
 from .conjugate_gradients import ConjugateGradients
+from .quadratic import Quadratic
 from .step import Step, StepMethod
 
 
 class Cauchy(StepMethod):
     def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
-        cg = ConjugateGradients(replace(problem, operator=None, diagonal=None))
+        cg = ConjugateGradients(replace(problem, preconditioner=Diagonal(problem.metric)))
         cg.measure()
         self._direction, self._descent = cg.d, cg.descent
 
     def step(self, radius: float) -> Step:
-        return self._descent.cauchy_scalars(radius)._replace(vector=self._direction)
+        return self._descent.cauchy_step(self._direction, radius)

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._backends.base import Vector
 from .._models.dense import norm
-from .._models.quadratic import Quadratic
+from .quadratic import Quadratic
 
 
 def correct(problem: Quadratic, s: np.ndarray, gradient: Vector) -> tuple[np.ndarray, float]:

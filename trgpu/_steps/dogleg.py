@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from .._models.dense import DenseModel, norm
-from .._models.quadratic import Quadratic
 from .conjugate_gradients import ConjugateGradients
 from .newton import modified_newton_point, truncated_newton
+from .quadratic import Quadratic
 from .span import Span
 from .step import Step, StepMethod, boundary_root, dense_step
 
@@ -52,7 +52,7 @@ class Dogleg(StepMethod):
         super().__init__(problem)
         self._double = double
         self._lift: Callable[[np.ndarray, bool], Step]
-        if problem.curvature.is_dense and problem.operator is None:
+        if problem.is_factorised:
             self._newton = modified_newton_point(problem)[0]
             self._model, self._lift = problem.dense, partial(dense_step, problem)
             descent = -self._model.gradient

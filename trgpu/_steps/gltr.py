@@ -7,13 +7,15 @@ The basis is stored, up to ``effort.basis_size`` vectors, where Lanczos stops. I
 boundary with no basis stored, the step is a subspace step that includes Steihaug's point.
 """
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._models.dense import norm
-from .._models.quadratic import Quadratic
 from .conjugate_gradients import ConjugateGradients, Descent, Stop
 from .exact import solve_spectral
 from .lanczos import Lanczos
+from .quadratic import Quadratic
 from .span import Span
 from .steihaug import Backtracking, KrylovMethod, steihaug_point
 from .step import Step, StepMethod
@@ -50,10 +52,10 @@ class TridiagonalMinimiser(StepMethod):
 
     def _tolerance(self) -> float:
         """On a non-convex problem a rough step scatters variables, and stragglers cost dearly."""
-        tolerance, scalars = self.problem.effort.tolerance, self.problem.memory.scalars
+        tolerance, warm_starts = self.problem.effort.tolerance, self.problem.warm_starts
         if self._wary and self._spectrum.values[0] < 0:
-            scalars["nonconvex"] = True
-        return min(tolerance, 0.1) if self._wary and scalars.get("nonconvex") else tolerance
+            warm_starts.is_non_convex = True
+        return min(tolerance, 0.1) if self._wary and warm_starts.is_non_convex else tolerance
 
     def refine(self, radius: float) -> None:
         """Extend the basis until ‖(B + λI)s + g‖ meets the tolerance, or a limit is reached."""
@@ -80,17 +82,18 @@ class TridiagonalMinimiser(StepMethod):
         dual = backend.combine(
             backend.empty(), *zip(weights.tolist(), lanczos.vectors, strict=True)
         )
-        plain = problem.krylov_weights is None and problem.operator is None
-        s = dual if plain else problem.precondition(dual)
+        is_the_metric = problem.preconditioner.is_the_metric
+        is_identity = is_the_metric and problem.metric.weights is None
+        s = dual if is_identity else problem.preconditioner.apply(dual)
         # Lanczos vectors lose orthogonality, but B s = −g − λ·dual + y[-1]·next holds regardless.
         others = [lanczos.vectors[0], dual, lanczos.next_vector]
         along_g, square, along_next = (factor * v for v in backend.dots(s, others).tolist())
         if curvature is None:
             curvature = float(y[-1]) * along_next - along_g - multiplier * factor * square
         length = factor * problem.metric.length(s)
-        if problem.is_preconditioned and length > 0:
+        if not is_the_metric and length > 0:
             self._stretch = factor / length
-        reported = None if problem.is_preconditioned else multiplier
+        reported = multiplier if is_the_metric else None
         step = Step(s, factor, along_g, curvature, length, multiplier > 0, reported)
         return Backtracking(problem, step, self._descent).step(radius)
 
@@ -112,7 +115,9 @@ class Gltr(KrylovMethod):
             span = Span(cg)
             span.add_iterate(backend.combine(backend.empty(), (1.0, cg.z), (tau, cg.d)), tau)
             return minimise_beyond(cg, stop, radius, span)
-        stretch = _preconditioned_length(cg, tau) / radius if problem.is_preconditioned else 1.0
+        stretch = 1.0
+        if not problem.preconditioner.is_the_metric:
+            stretch = _preconditioned_length(cg, tau) / radius
         minimiser = TridiagonalMinimiser(
             Lanczos.from_conjugate_gradients(cg), cg.descent, stretch, self._wary
         )
@@ -124,8 +129,8 @@ class Gltr(KrylovMethod):
 def _preconditioned_length(cg: ConjugateGradients, tau: float) -> float:
     """‖z + τd‖ in the preconditioner's norm, by Steihaug's recurrences."""
     zz = zd = 0.0
-    dd = cg.record[0][0]
-    for (rho, curvature), (next_rho, _) in zip(cg.record, cg.record[1:], strict=False):
+    dd = cg.record[0].rho
+    for (curvature, rho, *_), (_, next_rho, *_) in pairwise(cg.record):
         alpha, beta = rho / curvature, next_rho / rho
         zz += alpha * (2 * zd + alpha * dd)
         zd, dd = beta * (zd + alpha * dd), next_rho + beta * beta * dd

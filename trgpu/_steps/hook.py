@@ -23,14 +23,14 @@ class Hook(StepMethod):
             newton = model.newton_point
             if newton is not None and norm(newton) <= radius:
                 return dense_step(problem, newton, False, 0.0)
-            guess = problem.memory.scalars.get("hook_multiplier", 0.0) * problem.curvature_factor
+            guess = problem.warm_starts.multiplier * problem.curvature_factor
             tolerance = min(max(problem.effort.tolerance, 1e-12), 0.05)
             found = find_multiplier(model.hessian, model.gradient, radius, guess, tolerance)
             if found is None:
                 # B is singular and the solution interior, where no λ > 0 gives the right length.
                 return Exact(problem).step(radius)
             s, multiplier = found
-            problem.memory.scalars["hook_multiplier"] = multiplier / problem.curvature_factor
+            problem.warm_starts.multiplier = multiplier / problem.curvature_factor
             return dense_step(problem, s, True, multiplier).within(radius)
 
 

@@ -11,9 +11,9 @@ from scipy import linalg
 
 from .._backends.base import Vector
 from .._models.dense import Spectrum
-from .._models.quadratic import Quadratic
-from .._models.state import NumericalTrouble
+from .._models.trouble import NumericalTrouble
 from .conjugate_gradients import ConjugateGradients
+from .quadratic import Quadratic
 
 
 class Lanczos:
@@ -26,13 +26,13 @@ class Lanczos:
         self.norms: list[float] = []
         self.diagonal: list[float] = []
         self.off_diagonal: list[float] = []
-        self.next_vector: Vector = None
+        self.next_vector: Vector
         self.next_norm = 0.0
-        self._direction: Vector = None
+        self._direction: Vector
 
     @classmethod
     def from_vector(cls, problem: Quadratic, start: Vector) -> "Lanczos":
-        """A process that keeps only its last vector. ``problem`` has no preconditioner."""
+        """A process that keeps only its last vector."""
         lanczos = cls(problem, keep_vectors=False)
         lanczos._set_next([(1.0, start), (0.0, start), (0.0, start)], 0.0, math.inf)
         return lanczos
@@ -40,11 +40,11 @@ class Lanczos:
     @classmethod
     def from_conjugate_gradients(cls, cg: ConjugateGradients) -> "Lanczos":
         """Take over from CG, whose residuals are Lanczos vectors, without a new product."""
-        assert cg.residuals is not None
+        assert cg.residuals is not None and cg.h is not None
         lanczos = cls(cg.problem)
         lanczos.vectors = cg.residuals
         previous_rho = previous_quotient = 0.0
-        for rho, curvature in cg.record:
+        for curvature, rho, *_ in cg.record:
             quotient = curvature / rho
             beta = rho / previous_rho if previous_rho else 0.0
             lanczos.norms.append(math.sqrt(rho))
@@ -52,7 +52,7 @@ class Lanczos:
             if previous_rho:
                 lanczos.off_diagonal.append(-math.sqrt(beta) * previous_quotient)
             previous_rho, previous_quotient = rho, quotient
-        rr, rh, hh = cg.weighted_sums
+        rr, rh, hh = cg.sums.dual
         norm = lanczos.norms[-1]
         terms = [(-cg.problem.curvature_factor / norm, cg.h), (-quotient / norm, cg.r), (0.0, cg.r)]
         lanczos._set_next(terms, (hh + quotient * (2 * rh + quotient * rr)) / rr, hh / rr)
@@ -64,17 +64,12 @@ class Lanczos:
 
     def extend(self) -> None:
         """One product, which adds a row to T."""
-        problem, backend = self.problem, self.problem.backend
-        v, q, weights = self.next_vector, self._direction, problem.krylov_weights
-        h = problem.curvature.times(q)
-        factor = problem.curvature_factor
-        if weights is None:
-            qh, _, hh, vv = backend.run("cg_sums", (v, q, h), (factor,))
-        else:
-            qh, _, hh, vv, *_ = backend.run("cg_sums_weighted", (v, q, h, weights, q), (factor,))
+        problem, v, q = self.problem, self.next_vector, self._direction
+        h, factor = problem.curvature.times(q), problem.curvature_factor
+        qh, vv, _, (_, _, hh), _ = problem.preconditioner.measure(v, q, h, factor, 0.0)
         if not math.isfinite(qh + hh):
             raise NumericalTrouble(problem.curvature.source)
-        norm = self.next_norm if problem.operator is not None or vv <= 0 else math.sqrt(vv)
+        norm = math.sqrt(vv) if vv > 0 else self.next_norm
         alpha = qh / norm / norm
         terms = [(factor / norm, h), (-alpha / norm, v), (0.0, v)]
         square = hh / norm / norm - alpha * alpha
@@ -91,21 +86,10 @@ class Lanczos:
 
     def _set_next(self, terms: list[tuple[float, Vector]], square: float, gross: float) -> None:
         """Form the next vector, whose squared norm is about ``square``, out of ``gross``."""
-        problem, backend = self.problem, self.problem.backend
-        weights = problem.krylov_weights
-        v = self.next_vector = self._direction = backend.empty()
-        if weights is None:
-            backend.combine(v, *terms)
-        else:
-            self._direction = backend.empty()
-            scalars, operands = zip(*terms, strict=True)
-            backend.run(
-                "lanczos_update_weighted", (v, self._direction, *operands, weights), scalars
-            )
-        if problem.operator is not None:
-            self._direction = problem.precondition(v)
-        if problem.operator is not None or square <= math.sqrt(backend.eps) * gross:
-            square = problem.preconditioned_square(v, self._direction)
+        has_cancelled = square <= math.sqrt(self.problem.backend.eps) * gross
+        self.next_vector, self._direction, square = self.problem.preconditioner.lanczos_vector(
+            terms, None if has_cancelled else square
+        )
         self.next_norm = math.sqrt(max(square, 0.0))
 
     @property

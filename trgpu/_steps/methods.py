@@ -3,13 +3,13 @@
 from functools import partial
 from typing import NamedTuple
 
-from .._models.quadratic import Quadratic
 from .cauchy import Cauchy
 from .dogleg import Dogleg
 from .exact import Exact
 from .gltr import Gltr
 from .hook import Hook
 from .newton import NewtonDirection
+from .quadratic import Quadratic
 from .steihaug import Steihaug
 from .step import MethodFactory, StepMethod
 from .subspace import Subspace
@@ -49,8 +49,7 @@ MATRIX_FREE_AUTO = METHODS["gltr"]._replace(build=partial(Gltr, wary=True), adap
 
 
 def _levenberg_marquardt(problem: Quadratic) -> StepMethod:
-    dense = problem.curvature.is_dense and problem.operator is None
-    return Exact(problem) if dense else Gltr(problem)
+    return Exact(problem) if problem.is_factorised else Gltr(problem)
 
 
 LEAST_SQUARES_METHODS = {

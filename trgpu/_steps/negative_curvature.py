@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from .._backends.base import Vector
-from .._models.quadratic import Quadratic
 from .lanczos import Lanczos
+from .quadratic import Quadratic
 from .step import Step, StepMethod
 
 _SEED = 1
@@ -76,7 +76,7 @@ def _lowest_ritz_vector(problem: Quadratic, explained: float) -> Escape | None:
         if lanczos.next_norm == 0:
             break
     del lanczos
-    direction = problem.precondition(dual)
+    direction = problem.preconditioner.apply(dual)
     curvature = backend.dot(problem.curvature.times(direction), direction, problem.curvature_factor)
     return Escape(problem, direction, curvature) if curvature < 0 else None
 

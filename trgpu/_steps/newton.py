@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from .._models.curvature import Factorisation
 from .._models.dense import EPS, FactoredModel, cholesky_solve
-from .._models.quadratic import Quadratic
 from .cauchy import Cauchy
 from .conjugate_gradients import ConjugateGradients, Stop
+from .quadratic import Quadratic
 from .step import Step, StepMethod, dense_step
 
 # In the problem's units, where the last step's length is between 1 and 8.
@@ -41,21 +42,22 @@ def modified_cholesky(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def modified_newton_point(problem: Quadratic) -> tuple[np.ndarray, bool]:
     """−(B + E)⁻¹g for the dense model, and whether E ≠ 0. The factor lasts as long as B does."""
-    cache, weights = problem.curvature.cache, problem.metric.weights
+    curvature, weights = problem.curvature, problem.metric.weights
     with np.errstate(all="ignore"):
         model = problem.dense
         if isinstance(model, FactoredModel):
             return model.newton_point, False
-        if "newton" not in cache or cache["newton"][0] is not weights:
+        kept = curvature.factorisation
+        if kept is None or kept.weights is not weights:
             factor, order = model.factor, np.arange(model.gradient.size)
             if factor is None:
                 factor, order = modified_cholesky(model.hessian)
-            modified = model.factor is None
-            cache["newton"] = (weights, problem.curvature_factor, factor, order, modified)
-        _, factored_at, factor, order, modified = cache["newton"]
+            kept = curvature.factorisation = Factorisation(
+                weights, problem.curvature_factor, factor, order, model.factor is None
+            )
         point = np.empty_like(model.gradient)
-        point[order] = -cholesky_solve(factor, model.gradient[order])
-        return point * (factored_at / problem.curvature_factor), modified
+        point[kept.order] = -cholesky_solve(kept.factor, model.gradient[kept.order])
+        return point * (kept.multiple / problem.curvature_factor), kept.is_modified
 
 
 def truncated_newton(cg: ConjugateGradients) -> float:
@@ -64,7 +66,8 @@ def truncated_newton(cg: ConjugateGradients) -> float:
         return 0.0
     # Flip the sign of d's curvature. Where it has none, go some way beyond the last step's length.
     reach = _FLAT_REACH / cg.problem.metric.length(cg.d)
-    return cg.rho / -cg.curvature if -cg.curvature * reach > cg.rho else reach
+    curvature, rho, *_ = cg.sums
+    return rho / -curvature if -curvature * reach > rho else reach
 
 
 class NewtonDirection(StepMethod):
@@ -72,7 +75,7 @@ class NewtonDirection(StepMethod):
 
     def __init__(self, problem: Quadratic) -> None:
         super().__init__(problem)
-        if problem.curvature.is_dense and problem.operator is None:
+        if problem.is_factorised:
             point, was_modified = modified_newton_point(problem)
             with np.errstate(all="ignore"):
                 self._full = dense_step(problem, point, False)

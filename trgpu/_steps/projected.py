@@ -11,29 +11,27 @@ import numpy as np
 
 from .._backends.base import Vector
 from .._models.box import Box
-from .._models.quadratic import Quadratic
-from .._models.state import NumericalTrouble
+from .._models.trouble import NumericalTrouble
+from .quadratic import Quadratic
 from .step import MethodFactory, Step, StepMethod
 
 _SUFFICIENT = 0.01
 _MOST_BACKTRACKS = 30
-_KRYLOV_FACES = 3
 
 
 class Projected(StepMethod):
     """``problem.gradient`` is the projected gradient at x, which lies in ``box``."""
 
-    def __init__(
-        self, problem: Quadratic, method: MethodFactory, box: Box, x: Vector, dense: bool
-    ) -> None:
+    def __init__(self, problem: Quadratic, method: MethodFactory, box: Box, x: Vector) -> None:
         super().__init__(problem)
         self._method = method
         self._room = box.around(problem.backend, x, 1 / problem.length_unit)
         # A dense solve on one more face costs no products.
-        self._most_faces = problem.backend.size + 1 if dense else _KRYLOV_FACES
+        is_dense = problem.curvature.is_formed
+        self._most_faces = problem.backend.size + 1 if is_dense else problem.effort.faces
         self._solved: Step | None = None
         # The step so far, m there, and m's gradient there in the user's units.
-        self._s: Vector = None
+        self._s = problem.backend.zeros()
         self._value = 0.0
         self._gradient = problem.gradient
 
@@ -45,7 +43,6 @@ class Projected(StepMethod):
 
     def _solve(self, radius: float) -> Step:
         problem, backend = self.problem, self.problem.backend
-        self._s = backend.zeros()
         self._cauchy_search(0.5 * radius)
         on_boundary = False
         for _ in range(self._most_faces):
@@ -69,22 +66,21 @@ class Projected(StepMethod):
 
     def _cauchy_search(self, radius: float) -> None:
         """Backtrack along the projected gradient path, from where the last search pointed."""
-        problem, scalars = self.problem, self.problem.memory.scalars
-        problem.first_product = None
+        problem, warm_starts = self.problem, self.problem.warm_starts
         direction, factor = problem.gradient, -problem.gradient_factor
         if problem.metric.weights is not None:
             direction = problem.backend.multiply(
                 problem.backend.empty(), direction, problem.metric.weights, factor
             )
             factor = 1.0
-        t = scalars.get("cauchy_multiple", math.inf) / problem.curvature_factor
+        t = warm_starts.cauchy_multiple / problem.curvature_factor
         t = min(t or math.inf, radius / problem.gradient_norm)
         for _ in range(_MOST_BACKTRACKS):
             taken, best = self._try(direction, t * factor)
             t *= min(best, 10.0) if taken else min(best, 0.5)
             if taken:
                 break
-        scalars["cauchy_multiple"] = t * problem.curvature_factor
+        warm_starts.cauchy_multiple = t * problem.curvature_factor
 
     def _follow(self, step: Step) -> bool:
         """Search along the projection of a face's step. True if no new bound was met."""
@@ -133,7 +129,7 @@ class Projected(StepMethod):
         """The part of ``step`` that takes the first variable to its bound."""
         backend, xp = self.problem.backend, self.problem.backend.xp
         with np.errstate(all="ignore"):
-            direction = step.vector if step.factor > 0 else -step.vector
+            direction = step.vector * math.copysign(1, step.factor)
             gaps = xp.where(direction > 0, self._room.upper, self._room.lower) - self._s
             parts = xp.where(direction != 0, gaps / direction, math.inf)
         nearest = float(parts.min()) if parts.size else math.inf

@@ -8,8 +8,8 @@ from scipy import linalg
 
 from .._backends.base import Vector
 from .._models.dense import DenseModel, norm
-from .._models.quadratic import Quadratic
 from .conjugate_gradients import ConjugateGradients
+from .quadratic import Quadratic
 from .step import Step
 
 _MOST_DIRECTIONS = 4
@@ -25,7 +25,7 @@ class Span:
     def __init__(self, cg: ConjugateGradients) -> None:
         problem = self.problem = cg.problem
         self._cg = cg
-        self.vectors = [problem.precondition(problem.gradient, -problem.gradient_factor)]
+        self.vectors = [problem.first_direction()]
         self._gram = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS))
         self._curvatures = np.zeros((_MOST_DIRECTIONS, _MOST_DIRECTIONS))
         self._slopes = np.zeros(_MOST_DIRECTIONS)
@@ -36,10 +36,14 @@ class Span:
         """Add ``vector`` = z + τd, whose product is r − g + τh."""
         cg, problem = self._cg, self.problem
         image = [(1.0, cg.r), (-problem.gradient_factor, problem.gradient)]
-        self._add(vector, [*image, (tau * problem.curvature_factor, cg.h)] if tau else image)
+        if tau:
+            assert cg.h is not None
+            image.append((tau * problem.curvature_factor, cg.h))
+        self._add(vector, image)
 
     def add_direction(self) -> None:
         """Add CG's current d, whose product is h."""
+        assert self._cg.h is not None
         self._add(self._cg.d, [(self.problem.curvature_factor, self._cg.h)])
 
     def _add(self, vector: Vector, image: Sequence[tuple[float, Vector]]) -> None:

@@ -1,7 +1,7 @@
 """Steihaug-Toint: conjugate gradients until they converge, leave the region or meet d·Bd ≤ 0."""
 
-from .._models.quadratic import Quadratic
 from .conjugate_gradients import ConjugateGradients, Descent, Stop
+from .quadratic import Quadratic
 from .step import Step, StepMethod
 
 
@@ -14,8 +14,9 @@ class Backtracking(StepMethod):
 
     def step(self, radius: float) -> Step:
         step = self._step.within(radius)
-        if self._descent.cauchy_scalars(radius).decrease > step.decrease * (1 + 1e-6):
-            return self._descent.cauchy_step(self.problem, radius)
+        cauchy = self._descent.cauchy_step(step.vector, radius)
+        if cauchy.decrease > step.decrease * (1 + 1e-6):
+            return cauchy._replace(vector=self.problem.first_direction())
         return step
 
 

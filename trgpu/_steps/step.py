@@ -9,7 +9,7 @@ import numpy as np
 
 from .._backends.base import Vector, power_of_two
 from .._models.dense import norm
-from .._models.quadratic import Quadratic
+from .quadratic import Quadratic
 
 
 class Step(NamedTuple):

@@ -1,7 +1,7 @@
 """The dense step of ``auto``: exact, but wary of negative curvature."""
 
-from .._models.quadratic import Quadratic
 from .exact import Exact
+from .quadratic import Quadratic
 from .steihaug import Steihaug
 from .step import Step, StepMethod
 

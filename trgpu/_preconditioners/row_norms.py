@@ -5,9 +5,10 @@ of the diagonal, this is never negative and its noise is in proportion to its si
 """
 
 import math
+from typing import Any
 
 from .._backends.base import Backend, Vector, power_of_two
-from .curvature import Curvature
+from .._models.curvature import Curvature
 
 _PROBES = 4
 _SEED = 10
@@ -23,17 +24,17 @@ def inverse_row_norms(curvature: Curvature, only_if_uneven: bool) -> Vector | No
     backend = curvature.backend
     if curvature.has_diagonal:
         return _weights(backend, abs(curvature.diagonal()), noise=0.0)
-    total: Vector = None
+    total, factor = backend.zeros(), 0.0
     samples = []
     for probe in range(_PROBES):
         work = backend.noise(backend.empty(), _SEED + probe, signs=True)
         product = curvature.times(work)
-        if total is None:
+        if not factor:
             rms = backend.norm(product) / math.sqrt(backend.global_size)
             mean = backend.run("fingerprint", (product,))[1] / backend.global_size
             if not 0 < rms < math.inf or (only_if_uneven and mean > _UNEVEN * rms):
                 return None
-            factor, total = 1 / power_of_two(rms), backend.zeros()
+            factor = 1 / power_of_two(rms)
         backend.combine(work, (factor, product))
         del product
         backend.multiply(work, work, work)
@@ -46,7 +47,7 @@ def inverse_row_norms(curvature: Curvature, only_if_uneven: bool) -> Vector | No
     return _weights(backend, backend.xp.sqrt(total, out=total), noise=1 - agreement)
 
 
-def _weights(backend: Backend, norms: Vector, noise: float) -> Vector | None:
+def _weights(backend: Backend, norms: Any, noise: float) -> Vector | None:
     sample = backend.sample(norms)
     logs = backend.xp.log(sample[sample > 0])
     count, log_sum = _totals(backend, logs.size, logs.sum())
@@ -64,7 +65,7 @@ def _weights(backend: Backend, norms: Vector, noise: float) -> Vector | None:
     return backend.contiguous(typical / norms)
 
 
-def _log_correlation(backend: Backend, first: Vector, second: Vector) -> float:
+def _log_correlation(backend: Backend, first: Any, second: Any) -> float:
     usable = (first > 0) & (second > 0) & (first + second < math.inf)
     a, b = backend.xp.log(first[usable]), backend.xp.log(second[usable])
     count, total, squares, cross = _totals(backend, a.size, (a + b).sum(), a @ a + b @ b, a @ b)

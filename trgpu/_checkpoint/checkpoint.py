@@ -3,13 +3,13 @@
 import math
 import time
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._backends.base import Vector
 from .._models.model import Model
-from .checkpoint_files import CheckpointFiles
-from .checkpoint_format import Contents, Label, UnreadableError, read_file, write_file
-from .run_state import RunState, Snapshot
+from .files import CheckpointFiles
+from .format import Contents, Label, UnreadableError, read_file, write_file
+from .snapshot import Snapshot
 
 # Further values of f from which to learn its noise, once the first has differed from the file's.
 _NOISE_SAMPLES = 4
@@ -24,13 +24,11 @@ class CheckpointOptions(NamedTuple):
 class Checkpoint:
     """Under MPI all ranks call each method together."""
 
-    def __init__(
-        self, options: CheckpointOptions, model: Model, method_name: str, max_radius: float
-    ) -> None:
+    def __init__(self, options: CheckpointOptions, model: Model, method_name: str) -> None:
         backend = self._backend = model.backend
-        self._model, self._every, self._max_radius = model, options.every, max_radius
+        self._model, self._every = model, options.every
         self._label = Label(
-            _front_end(model), method_name, backend.device, backend.ranks, backend.rank, ""
+            model.front_end, method_name, backend.device, backend.ranks, backend.rank, ""
         )
         self._stored_label = self._label
         self._files = CheckpointFiles(options.path, backend)
@@ -48,37 +46,34 @@ class Checkpoint:
 
     # ---- Resuming
 
-    def load(self) -> Snapshot | None:
-        """The stored run, if there is one to go on from."""
+    def load(self, state: Any) -> Snapshot | None:
+        """The stored run, if there is one to go on from. ``state`` is filled in place."""
         if not self._exists:
             self._files.remove_strays(None)
             return None
         contents = self._read_own_part()
-        label, snapshot = contents.label, contents.snapshot
+        label, box = contents.label, self._model.box
         for what, stored, wanted in (
             ("function", label.front_end, self._label.front_end),
-            ("shape", contents.shape, self._model.shape),
-            ("dtype", contents.dtype, self._backend.dtype),
+            ("shape", contents.x.shape, self._model.shape),
+            ("dtype", contents.x.dtype.newbyteorder("="), self._backend.dtype),
         ):
             if stored != wanted:
                 raise self._refusal(f"is another problem's: its {what} is {stored}, not {wanted}")
-        if self._is_out_of_bounds(snapshot.x):
+        snapshot = contents.snapshot(state, self._backend)
+        if box is not None and box.excludes(self._backend, snapshot.x):
             raise self._refusal("is another problem's: its x lies outside bounds")
-        vectors = snapshot.memory.vectors
-        if "way_back" in vectors and self._is_out_of_bounds(vectors["way_back"]):
-            del vectors["way_back"]  # The bounds have been tightened since the write.
-        self._fit_radius(snapshot.state, label.method)
         self._stored_label = label
         return snapshot
 
-    def confirm(self, stored: Snapshot, found: float) -> None:
+    def confirm(self, stored: Snapshot, found: float, first_value: float) -> None:
         """Raise unless ``found``, f at the stored x, is the file's value to round-off."""
         eps = self._backend.eps
         moved = any(self._backend.gather(float(self._stored_label.device != self._label.device)))
         allowed = eps ** (0.4 if moved else 0.6) * abs(stored.value)
         # Where f nears zero by cancellation, its round-off stays that of its first value.
-        if math.isfinite(stored.state.first_value):
-            allowed += 16 * eps * abs(stored.state.first_value)
+        if math.isfinite(first_value):
+            allowed += 16 * eps * abs(first_value)
         gap = abs(found - stored.value)
         if not (gap <= allowed or gap <= 20 * self._noise(stored.x, found) < math.inf):
             unit = self._model.value_unit
@@ -86,7 +81,7 @@ class Checkpoint:
                 f"is another problem's: the objective at its x was {stored.value * unit * unit!r}, "
                 f"and is now {found * unit * unit!r}"
             )
-        self._saved_nit = stored.state.nit
+        self._saved_nit = stored.nit
         self._files.remove_strays(self._stored_label.stamp)
 
     def _read_own_part(self) -> Contents:
@@ -105,21 +100,10 @@ class Checkpoint:
 
     def _read(self, path: str) -> Contents:
         try:
-            return read_file(path, self._backend)
+            return read_file(path)
         except UnreadableError as error:
             part = "" if path == self._files.path else f"needs the part {path!r}, which "
             raise self._refusal(f"{part}{error}") from error.__cause__
-
-    def _is_out_of_bounds(self, x: Vector) -> bool:
-        box, backend = self._model.box, self._backend
-        return box is not None and box.clip(backend, backend.empty(), x, x, 0.0) > 0
-
-    def _fit_radius(self, state: RunState, stored_method: str) -> None:
-        """Suit the radius to a method or a ``max_radius`` that has changed since the write."""
-        if stored_method != self._label.method and state.radius == math.inf:
-            # A line search keeps no radius.
-            state.radius = state.last_step or state.first_radius
-        state.radius = min(state.radius, self._max_radius)
 
     def _noise(self, x: Vector, value: float) -> float:
         return max(abs(self._model.evaluate(x).value - value) for _ in range(_NOISE_SAMPLES))
@@ -139,7 +123,7 @@ class Checkpoint:
 
     def save(self, snapshot: Snapshot) -> None:
         """Write ``snapshot`` unless the file holds it. A disk that refuses is only warned of."""
-        nit = snapshot.state.nit
+        nit = snapshot.nit
         if all(self._backend.gather(float(nit == self._saved_nit))):
             return
 
@@ -163,9 +147,3 @@ class Checkpoint:
                 RuntimeWarning,
                 stacklevel=1,
             )
-
-
-def _front_end(model: Model) -> str:
-    if model.seeks_root:
-        return "root"
-    return "least_squares" if model.value_source == "residual" else "minimize"

@@ -7,9 +7,9 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .extras import import_extra
-from .result import State
-from .run import Observer
+from .._interop.extras import import_extra
+from .._loop.result import State
+from .._loop.run import Observer
 
 LOGGER = logging.getLogger("trgpu")
 

@@ -2,6 +2,8 @@
 
 import argparse
 import time
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,14 +14,13 @@ from .._backends.array import ArrayBackend
 from .._backends.devices import available_devices, make_backend, namespace
 from .._backends.operations import SIGNATURES
 from .._backends.verify import mismatches
-from .minimize import minimize
 
 _SIZE = 1_000_000
 # Beside the edges of a SIMD lane, a warp and a block, and long enough for several threads.
 _KERNEL_SIZES = (1, 33, 1025, 300_007)
 
 
-def main(argv: list[str] | None = None) -> int:
+def main(minimize: Callable[..., Any], argv: list[str] | None = None) -> int:
     argparse.ArgumentParser(prog="python -m trgpu", description=__doc__).parse_args(argv)
     from .. import __version__
 
@@ -28,7 +29,8 @@ def main(argv: list[str] | None = None) -> int:
     print(f"devices: {', '.join(devices)}")
     if no_gpu:
         print(f"no GPU: {no_gpu}")
-    outcomes = [check(device) for device in devices for check in (_check_kernels, _check_solve)]
+    checks = (_check_kernels, partial(_check_solve, minimize))
+    outcomes = [check(device) for device in devices for check in checks]
     print("All checks passed." if all(outcomes) else "A check FAILED.")
     return 0 if all(outcomes) else 1
 
@@ -67,7 +69,7 @@ def _hvp(x: Any, v: Any, stiffness: Any, target: Any) -> Any:
     return stiffness * namespace(x).cosh(x - target) * v
 
 
-def _check_solve(device: str) -> bool:
+def _check_solve(minimize: Callable[..., Any], device: str) -> bool:
     stiffness, target = np.linspace(1, 10, _SIZE), np.cos(np.arange(_SIZE))
     began = time.perf_counter()
     result = minimize(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._loop.extras import import_extra
+from .._interop.extras import import_extra
 from .._loop.result import Result
 
 if TYPE_CHECKING:

@@ -1,19 +1,19 @@
 """One rank's snapshot as an ``.npz`` file. docs/checkpoints.md describes the entries."""
 
+import math
 import os
 import zipfile
 from collections.abc import Iterator
-from dataclasses import asdict, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._backends.base import Backend
-from .._models.state import Memory
-from .run_state import HISTORY_DTYPE, RunState, Snapshot
+from .migrations import Entries, migrated
+from .snapshot import HISTORY_DTYPE, Snapshot, entries, restore
 
-# New fields and keys need no new version, since readers give missing ones their defaults.
-VERSION = 1
+# A new entry needs no new version, since a reader gives a missing one its default.
+VERSION = 2
 _VERSION_ENTRY = "trgpu_checkpoint"
 
 
@@ -31,9 +31,21 @@ class Label(NamedTuple):
 
 class Contents(NamedTuple):
     label: Label
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    snapshot: Snapshot
+    x: np.ndarray
+    entries: Entries
+
+    def snapshot(self, state: Any, backend: Backend) -> Snapshot:
+        """The stored run, with ``state`` filled in place and the vectors on the device."""
+        stored = self.entries
+        restore(state, "state", stored, backend)
+        return Snapshot(
+            backend.from_host(self.x).reshape(-1),
+            float(stored["value"]),
+            int(stored["state.nit"]),
+            state,
+            tuple(stored["counts"].tolist()),
+            _history_rows(stored["history"]),
+        )
 
 
 class UnreadableError(Exception):
@@ -62,26 +74,30 @@ def _entries(
     label: Label, snapshot: Snapshot, shape: tuple[int, ...], backend: Backend
 ) -> Iterator[tuple[str, Any]]:
     """Lazily, so that the host holds one of a GPU's vectors at a time."""
-    memory = snapshot.memory
     yield from label._asdict().items()
     yield "x", backend.to_host(snapshot.x).reshape(shape)
     yield "value", snapshot.value
     yield "counts", snapshot.counts
-    yield "history", np.array(snapshot.history[: snapshot.state.nit + 1], HISTORY_DTYPE)
-    yield from ((f"state.{name}", value) for name, value in asdict(snapshot.state).items())
-    yield from ((f"scalars.{key}", value) for key, value in memory.scalars.items())
-    yield from ((f"matrices.{key}", matrix) for key, matrix in memory.matrices.items())
-    yield from ((f"vectors.{key}", backend.to_host(v)) for key, v in memory.vectors.items())
+    yield "history", np.array(snapshot.history[: snapshot.nit + 1], HISTORY_DTYPE)
+    yield from entries(snapshot.state, "state", backend)
     # Last, so that an archive whose index has lost its tail is not taken for a whole one.
     yield _VERSION_ENTRY, VERSION
 
 
-def read_file(path: str, backend: Backend) -> Contents:
-    """A file's contents, with its vectors on the back end's device."""
+def read_file(path: str) -> Contents:
     try:
         with zipfile.ZipFile(path) as archive:
-            _check_version(archive)
-            return _contents(archive, backend)
+            file_size, version = os.path.getsize(path), _version(archive)
+            stored = {
+                name.removesuffix(".npy"): _read_array(archive, name, file_size)
+                for name in archive.namelist()
+            }
+        stored = migrated(stored, version)
+        if missing := {"x", "value", "counts", "history", "state.nit"} - stored.keys():
+            raise ValueError(f"it lacks {', '.join(sorted(missing))}")
+        return Contents(
+            Label(*(stored[name].item() for name in Label._fields)), stored["x"], stored
+        )
     except (UnreadableError, MemoryError):
         raise
     except OSError as error:
@@ -90,52 +106,34 @@ def read_file(path: str, backend: Backend) -> Contents:
         raise UnreadableError(f"is truncated, damaged or no trgpu checkpoint ({error})") from error
 
 
-def _check_version(archive: zipfile.ZipFile) -> None:
+def _version(archive: zipfile.ZipFile) -> int:
     if f"{_VERSION_ENTRY}.npy" not in archive.namelist():
         raise UnreadableError("is no trgpu checkpoint")
-    version = _read_array(archive, f"{_VERSION_ENTRY}.npy").item()
+    version = _read_array(archive, f"{_VERSION_ENTRY}.npy", 1024).item()
     if version > VERSION:
         raise UnreadableError(
             f"has format version {version}, which needs a newer trgpu: this one reads {VERSION}"
         )
+    return version
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+def _read_array(archive: zipfile.ZipFile, name: str, file_size: int) -> np.ndarray:
+    """NumPy would allocate whatever the header asks for, so that is first set against the file."""
+    npy, entry = np.lib.format, archive.getinfo(name)
+    # Deflate, should someone have compressed the file, gains at most about a thousandfold.
+    most = file_size * (1 if entry.compress_type == zipfile.ZIP_STORED else 1100)
     with archive.open(name) as member:
-        array = np.lib.format.read_array(member, allow_pickle=False)
-        # The checksum is tested only at the end of a member.
-        if member.read(1):
-            raise ValueError(f"{name} is longer than its header says")
+        is_first_kind = npy.read_magic(member) == (1, 0)
+        read_header = npy.read_array_header_1_0 if is_first_kind else npy.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        size = member.tell() + math.prod(shape) * dtype.itemsize
+        # Pickled objects have no fixed size, and are refused below.
+        if not dtype.hasobject and not size == entry.file_size <= most:
+            raise ValueError(f"{name} is not of the size that its header says")
+        member.seek(0)
+        array = npy.read_array(member, allow_pickle=False)
+        member.read()  # The checksum is tested only at the end of a member.
     return array
-
-
-def _contents(archive: zipfile.ZipFile, backend: Backend) -> Contents:
-    memory, state, plain = Memory(), RunState(), {}
-    state_fields = {field.name for field in fields(state)}
-    for name in archive.namelist():
-        array = _read_array(archive, name)
-        group, _, key = name.removesuffix(".npy").partition(".")
-        if group == "vectors":
-            memory.vectors[key] = backend.from_host(array)
-        elif group == "matrices":
-            memory.matrices[key] = array
-        elif group == "scalars":
-            memory.scalars[key] = array.item()
-        elif group == "state" and key in state_fields:
-            setattr(state, key, array.item())
-        else:
-            plain[group] = array
-    x = plain["x"]
-    snapshot = Snapshot(
-        backend.from_host(x).reshape(-1),
-        float(plain["value"]),
-        state,
-        memory,
-        tuple(plain["counts"].tolist()),
-        _history_rows(plain["history"]),
-    )
-    label = Label(*(plain[name].item() for name in Label._fields))
-    return Contents(label, x.shape, x.dtype.newbyteorder("="), snapshot)
 
 
 def _history_rows(stored: np.ndarray) -> list[Any]:

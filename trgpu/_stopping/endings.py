@@ -1,26 +1,88 @@
 """The ways a run can end, each with what happened and what to try."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
-from .._models.state import NumericalTrouble
-from .result import Status
+from .._models.trouble import NumericalTrouble
+
+
+class Status(IntEnum):
+    """Why a solve ended. Only ``CONVERGED`` is a success.
+
+    Attributes
+    ----------
+    CONVERGED
+        The stopping test holds at ``x``.
+    MAX_ITERATIONS, MAX_TIME
+        ``maxiter`` or ``max_time`` ran out.
+    STALLED
+        Steps do not lower f as the derivatives promise.
+    PRECISION_LIMIT
+        ``x`` is as good as round-off allows, but the tolerance asks for more.
+    NON_FINITE
+        A callable returned NaN or infinity, and no way round it was found.
+    UNBOUNDED
+        f seems to fall without limit, or to have no minimiser as x runs off.
+    STOPPED
+        The callback asked to stop.
+    NOT_A_ROOT
+        `root` reached a local minimum of ‖r‖ where r is not zero.
+    INTERRUPTED
+        The status of an exception's ``partial_result``.
+
+    Examples
+    --------
+    >>> import trgpu
+    >>> trgpu.minimize(lambda x: x, lambda x: 1.0, lambda x, v: 0 * v, 0.0).status
+    <Status.UNBOUNDED: 6>
+    """
+
+    CONVERGED = 0
+    MAX_ITERATIONS = 1
+    MAX_TIME = 2
+    STALLED = 3
+    PRECISION_LIMIT = 4
+    NON_FINITE = 5
+    UNBOUNDED = 6
+    STOPPED = 7
+    NOT_A_ROOT = 8
+    INTERRUPTED = 9
+
+
+Status.__module__ = "trgpu"
 
 
 class Ending(NamedTuple):
     status: Status
     message: str
 
+    @property
+    def is_breakdown(self) -> bool:
+        return self.status in (Status.STALLED, Status.NON_FINITE)
+
 
 INTERRUPTED = Ending(Status.INTERRUPTED, "An exception ended the run at this accepted point.")
 STOPPED = Ending(Status.STOPPED, "The callback asked to stop.")
-AT_ROUND_OFF = Ending(Status.CONVERGED, "No step can improve x by more than round-off.")
-NEWTON_STEP_NEGLIGIBLE = Ending(Status.CONVERGED, "The Newton step is negligible beside x.")
 ROOT = Ending(Status.CONVERGED, "The residual is zero to tolerance.")
-UNBOUNDED = Ending(
-    Status.UNBOUNDED,
-    "The objective seems to be unbounded below, or to keep falling as x runs off to infinity. "
-    "Check its sign, or add bounds or a penalty.",
-)
+
+
+def minimiser(noise: float) -> Ending:
+    """``noise`` is that measured in f, if it is more than round-off."""
+    if not noise:
+        return Ending(Status.CONVERGED, "x is a minimiser to the precision of the arithmetic.")
+    return Ending(
+        Status.CONVERGED,
+        f"x is a minimiser as nearly as noise allows: the objective has noise of about {noise:.1e}.",
+    )
+
+
+def unbounded(running_off: list[str]) -> Ending:
+    which = f" ({', '.join(running_off)})" if running_off else ""
+    return Ending(
+        Status.UNBOUNDED,
+        f"There seems to be no minimiser: the objective keeps falling as variables are running off"
+        f"{which}. Check its sign, add bounds or a penalty, or try another x0.",
+    )
 
 
 def tolerance_met(grad_norm: float) -> Ending:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._backends.base import Backend
-from .progress import LOGGER, log_iteration, progress_bar
-from .result import State
-from .run import Observer
+from .._loop.result import State
+from .._loop.run import Observer
+from .._tools.progress import LOGGER, log_iteration, progress_bar
 
 
 @contextmanager

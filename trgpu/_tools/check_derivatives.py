@@ -11,8 +11,8 @@ from scipy.linalg.blas import dnrm2
 from .._backends.base import Backend
 from .._backends.devices import device_of, make_backend, move
 from .._interop.arrays import unwrap
-from .._models.callables import as_number, as_real_array, as_vector
-from . import arguments
+from .._interop.inputs import own_vector, real_array, working_dtype
+from .._models.callables import as_number, as_real_array, as_vector, check_callable
 from .taylor_tests import LineVerdicts, Sample, Verdict, examine_line
 
 _RUNGS = 14
@@ -70,16 +70,16 @@ def check_derivatives(
     >>> trgpu.check_derivatives(f, lambda x: 4 * x**3, lambda x, v: 12 * x * v, x).wrong
     ('hvp',)
     """
-    arguments.check_callable("f", f)
+    check_callable("f", f)
     if grad is not True:
-        arguments.check_callable("grad", grad, " or True")
+        check_callable("grad", grad, " or True")
     if hvp is not None:
-        arguments.check_callable("hvp", hvp, " or None")
-    given = arguments.real_array("x", unwrap(x)[0])
-    backend = make_backend(device_of(given), given.size, arguments.working_dtype(given))
+        check_callable("hvp", hvp, " or None")
+    given = real_array("x", unwrap(x)[0])
+    backend = make_backend(device_of(given), given.size, working_dtype(given))
     args = move(args if isinstance(args, tuple) else (args,), backend.device)
     with backend.activate(), np.errstate(all="ignore"):
-        point = backend.to_host(arguments.own_vector("x", given, backend)).astype(np.float64)
+        point = backend.to_host(own_vector("x", given, backend)).astype(np.float64)
         return _Examination(_Claims(f, grad, hvp, args, given.shape, backend), point).report()
 
 

@@ -1,0 +1,1 @@
+"""Saves and resumes runs: the format, its migrations, and the files."""

@@ -1,0 +1,62 @@
+"""Brings the entries of an older format up to the present one."""
+
+import numpy as np
+
+Entries = dict[str, np.ndarray]
+
+# Format 2's name, after "state.", for each entry of format 1 that still has a use.
+_RENAMED_IN_2 = {
+    "state.nit": "nit",
+    "state.radius": "radius.value",
+    "state.first_radius": "radius.first",
+    "state.forcing": "steps.forcing.factor",
+    "state.steps_well_inside": "steps.well_inside",
+    "state.inverse_curvature": "steps.subproblems.inverse_curvature",
+    "scalars.hook_multiplier": "steps.subproblems.warm_starts.multiplier",
+    "scalars.cauchy_multiple": "steps.subproblems.warm_starts.cauchy_multiple",
+    "scalars.nonconvex": "steps.subproblems.warm_starts.is_non_convex",
+    "vectors.equilibration": "steps.subproblems.choice.weights",
+    **{
+        f"scalars.{name}": f"steps.subproblems.choice.{name}"
+        for name in ("served", "last_products", "glanced", "refusals", "plain_cost", "refused_cost")
+    },
+    "state.first_value": "stopping.journey.first_value",
+    "state.path_length": "stopping.journey.distance",
+    "state.largest_x_norm": "stopping.journey.largest_x_norm",
+    "state.first_move": "stopping.journey.early_x_norm",
+    "state.first_fall": "stopping.journey.first_fall",
+    "state.first_error": "stopping.tolerances.first_error",
+    "state.least_grad_norm": "stopping.stagnation.least_grad_norm",
+    "state.futile": "stopping.stagnation.futile",
+    "state.retried_at": "stopping.stagnation.retried_at",
+    "state.began_stationary": "stopping.saddles.began_stationary",
+    "state.last_step": "recovery.last_length",
+    "state.steps_back": "recovery.steps_back",
+    "state.best_value": "recovery.best_value",
+    "vectors.way_back": "recovery.way_back",
+    "vectors.best": "recovery.best",
+    "matrices.difference_floor": "model.first_differences.floors",
+    "scalars.residual_unit": "objective.unit",
+    "vectors.column_norms": "objective.column_norms",
+    "matrices.held_hessian": "objective.held_hessian",
+    "scalars.hessian_age": "objective.hessian_age",
+    "scalars.secant_unit": "objective.secants.unit",
+    "scalars.secant_theta": "objective.secants.theta",
+    "vectors.secant_scale": "objective.secants.scale",
+    "matrices.secant_bfgs": "objective.secants.bfgs",
+    "matrices.secant_sr1": "objective.secants.sr1",
+    "matrices.secant_gram": "objective.secants.gram",
+    **{f"vectors.secant_{k}": f"objective.secants.pairs.{k}" for k in range(20)},
+}
+
+
+def _from_1(old: Entries) -> Entries:
+    new = {name: array for name, array in old.items() if "." not in name}
+    new |= {f"state.{to}": old[name] for name, to in _RENAMED_IN_2.items() if name in old}
+    early = [old.get(name, np.array(0.0)) for name in ("state.first_move", "scalars.start_norm")]
+    new["state.stopping.journey.early_x_norm"] = np.array(max(map(float, early)))
+    return new
+
+
+def migrated(entries: Entries, version: int) -> Entries:
+    return _from_1(entries) if version == 1 else entries

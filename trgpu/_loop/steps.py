@@ -1,0 +1,73 @@
+"""The run's own subproblem at each point, solved as accurately as its progress calls for."""
+
+from dataclasses import dataclass, field
+
+from .._models.dense import norm
+from .._models.model import Model
+from .._models.point import Point
+from .._steps.methods import Method
+from .._steps.newton import modified_newton_point
+from .._steps.step import Step
+from .._steps.subproblems import Subproblem, Subproblems, SubproblemsState
+from .._stopping.tolerances import Tolerances
+from .forcing import Forcing
+from .radius import Radius
+
+
+@dataclass
+class StepsState:
+    subproblems: SubproblemsState
+    forcing: Forcing = field(default_factory=Forcing)
+    # How many steps in a row have stayed within half the radius.
+    well_inside: int = 0
+
+
+class Steps:
+    def __init__(
+        self,
+        model: Model,
+        method: Method,
+        subproblems: Subproblems,
+        radius: Radius,
+        tolerances: Tolerances,
+    ) -> None:
+        self.state = StepsState(subproblems.state)
+        self._model, self._method, self._subproblems = model, method, subproblems
+        self._radius, self._tolerances = radius, tolerances
+
+    def at(self, point: Point) -> Subproblem:
+        subproblems, method, radius = self._subproblems, self._method, self._radius
+        curvature = self._model.curvature(point)
+        if method.dense:
+            curvature.matrix()  # Formed first, the matrix answers every later product.
+        is_first = not radius.value
+        if is_first:
+            natural = subproblems.natural_radius(point, curvature)
+            radius.begin(natural, point.size, self._model.backend.eps)
+        effort = subproblems.effort._replace(
+            tolerance=self.state.forcing.tolerance(self._tolerances.fall_needed(point)),
+            expects_boundary=self.state.well_inside < 2,
+        )
+        preconditioner = subproblems.preconditioner(point, curvature, method.adaptive)
+        problem = subproblems.quadratic(point, curvature, preconditioner, radius.value, effort)
+        curvature.products = 0
+        if is_first and self._model.is_fit and curvature.is_dense and point.size < 1e-3 * natural:
+            # x0 suggests no length, and a fit is often nearly linear, so allow the whole step.
+            whole = norm(modified_newton_point(problem)[0]) * problem.length_unit
+            radius.begin(max(natural, 1.001 * whole * point.metric.unit), 0.0, 0.0)
+        return subproblems.solve(point, problem, method.build)
+
+    def note_step(self, subproblem: Subproblem, point: Point, trial: Point, step: Step) -> None:
+        state, problem = self.state, subproblem.problem
+        is_inside = not step.on_boundary and step.length < 0.5 * self._radius.value
+        state.well_inside = state.well_inside + 1 if is_inside else 0
+        state.forcing.note_step(point, trial)
+        self._subproblems.note_step(point, step)
+        if self._method.adaptive:
+            products, tolerance = problem.curvature.products, problem.effort.tolerance
+            self._subproblems.choice.review(products, tolerance, step.curvature > 0)
+
+    def forget(self) -> None:
+        """Drop what has been learned of B, which has proved unusable."""
+        self._model.forget()
+        self._subproblems.forget()

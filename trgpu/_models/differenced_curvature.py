@@ -1,0 +1,124 @@
+"""B from differences of the gradient."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from .._backends.base import Backend, Vector
+from .box import Box
+from .curvature import Curvature
+from .differences import FLOOR, CentralDifferences
+from .point import Point
+from .step_search import Difference, search
+
+
+@dataclass
+class ProductStep:
+    """How far x is moved for a product."""
+
+    # A stand-in for ‖x‖ near zero.
+    floor: float = math.nan
+    # The length that the last search found, and ‖x‖ then. Zero calls for a search.
+    length: float = 0.0
+    size: float = 0.0
+
+
+class DifferencedCurvature(Curvature):
+    """B v as a forward difference of gradients, whose relative noise is at least ``accuracy``."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        source: str,
+        gradient_at: Callable[[Vector], Vector],
+        point: Point,
+        box: Box | None,
+        accuracy: float,
+        memory: ProductStep,
+        columns: CentralDifferences,
+    ) -> None:
+        super().__init__(backend, source)
+        self.accuracy = math.sqrt(accuracy)
+        self._gradient_at, self._box, self._memory, self._columns = (
+            gradient_at,
+            box,
+            memory,
+            columns,
+        )
+        self._x, self._gradient = point.x, point.gradient
+        if math.isnan(memory.floor):
+            memory.floor = FLOOR * min(1.0, point.x_norm)
+        self._size = max(point.x_norm, memory.floor) or FLOOR
+        # Further than this, a difference would no longer be about x.
+        self._longest = 1e-2 * max(point.x_norm, 1.0) if point.x_norm else 1e30
+        self._noise = accuracy * backend.norm(point.gradient)
+        self._length = 0.0
+
+    def _times(self, v: Vector) -> Vector:
+        v_norm = self.backend.norm(v)
+        if v_norm == 0:
+            return self.backend.zeros()
+        if self._length:
+            return self._difference(v, self._length / v_norm)
+        memory = self._memory
+        if memory.length and 1 / 16 < self._size / memory.size < 16:
+            # Once a point, see that the change in g is neither lost in round-off nor infinite.
+            product = self._difference(v, memory.length / v_norm)
+            change = self.backend.norm(product) * (memory.length / v_norm)
+            if self._noise <= math.sqrt(self.accuracy) * change < math.inf:
+                self._length = memory.length
+                return product
+        take = partial(self._judged, v, v_norm)
+        best = search(take, take(self.accuracy * self._size), self._noise, self._longest)
+        self._length = memory.length = best.step
+        memory.size = self._size
+        return best.slope
+
+    def _judged(self, v: Vector, v_norm: float, length: float) -> Difference:
+        """A difference whose error is what one of twice the length disagrees with it by."""
+        backend, step = self.backend, length / v_norm
+        product = self._difference(v, step)
+        first, error = backend.norm(product) * step, self._noise
+        if not first < math.inf:
+            first = error = math.inf
+        elif first > error:
+            gap = self._difference(v, 2 * step)
+            gap_norm = backend.norm(backend.combine(gap, (1.0, gap), (-1.0, product))) * step
+            error = max(error, gap_norm) if gap_norm < math.inf else math.inf
+        allowed = math.sqrt(self.accuracy) * first
+        return Difference(
+            length, product, first, 0.0, error, error / allowed if first else math.inf
+        )
+
+    def _difference(self, v: Vector, step: float) -> Vector:
+        backend = self.backend
+        if self._box is None:
+            ahead = backend.combine(backend.empty(), (1.0, self._x), (step, v))
+            return self._quotient(self._gradient_at(ahead), self._gradient, step)
+        ahead = backend.empty()
+        if not self._box.clip(backend, ahead, self._x, v, step):
+            return self._quotient(self._gradient_at(ahead), self._gradient, step)
+        # What the box refuses of the step forward is made up by a step backward.
+        refused = backend.combine(backend.empty(), (1.0, self._x), (-1.0, ahead), (step, v))
+        behind = backend.empty()
+        self._box.clip(backend, behind, self._x, refused, -1.0)
+        at_behind = backend.combine(refused, (1.0, self._gradient_at(behind)))
+        return self._quotient(self._gradient_at(ahead), at_behind, step)
+
+    def _quotient(self, ahead: Vector, behind: Vector, step: float) -> Vector:
+        # Subtracting first keeps the difference exact.
+        change = self.backend.combine(self.backend.empty(), (1.0, ahead), (-1.0, behind))
+        return self.backend.combine(change, (1 / step if step else math.nan, change))
+
+    def _form_matrix(self) -> np.ndarray:
+        """Column by column, so that each variable has a step of its own."""
+        backend, gradient_at = self.backend, self._gradient_at
+
+        def on_host(x: np.ndarray) -> np.ndarray:
+            return backend.to_host(gradient_at(backend.from_host(x))).astype(np.float64)
+
+        gradient = backend.to_host(self._gradient).astype(np.float64)
+        return self._columns.jacobian(on_host, self._x, gradient)[0]

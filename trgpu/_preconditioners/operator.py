@@ -1,0 +1,32 @@
+"""Any function r ↦ B⁻¹r as a preconditioner: the user's ``precond``, or a model's own inverse."""
+
+from collections.abc import Callable
+
+from .._backends.base import Vector, power_of_two
+from .._models.metric import Metric
+from .interface import Preconditioner
+
+
+class Operator(Preconditioner):
+    """``function`` gets a vector of its own, which it is free to overwrite or return."""
+
+    def __init__(self, metric: Metric, function: Callable[[Vector], Vector], source: str) -> None:
+        super().__init__(metric)
+        self._function, self.source = function, source
+        # A power of two that brings the function's values to a size near one.
+        self._gain = 0.0
+
+    def apply(self, r: Vector, factor: float = 1.0) -> Vector:
+        given = self._function(self._on_free(factor, r))
+        self._gain = self._gain or 1 / power_of_two(self._backend.norm(given))
+        return self._on_free(self._gain, given)
+
+    def on_face(self, mask: Vector) -> "Operator":
+        return Operator(self.metric.masked(mask), self._function, self.source)
+
+    def _on_free(self, factor: float, vector: Vector) -> Vector:
+        backend, weights = self._backend, self.metric.weights
+        out = backend.combine(backend.empty(), (factor, vector))
+        if weights is not None:
+            backend.xp.multiply(out, weights > 0, out=out)
+        return out

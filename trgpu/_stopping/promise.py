@@ -1,0 +1,166 @@
+"""The default stopping test. It keeps one promise:
+
+    x is a minimiser to half the dtype's digits, and correcting any variable by more than that
+    would lower f by no more than f's noise. Only noise in the gradient relaxes either part, and
+    by no more than it hides.
+
+The Newton step stands for the error in x, so the two parts are that it is short and that it gains
+nothing. Noise is taken to be round-off until that fails to explain a step, and is then measured.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._models.curvature import Curvature
+from .._models.model import Model
+from .._models.point import Point
+from .._preconditioners.diagonal import Diagonal
+from .._preconditioners.interface import Preconditioner
+from .._steps.exact import Exact
+from .._steps.steihaug import Steihaug
+from .._steps.step import Step
+from .._steps.subproblems import Subproblem, Subproblems
+from .journey import Journey
+from .limits import Clock
+from .resolution import Resolution, weighted_sum
+
+# Up to this size, second derivatives are cheap enough to be looked at whole.
+SMALL = 100
+# CG resolves the gradient this far below the one that would just pass, since a soft direction
+# with a large error hides behind stiff ones with small errors.
+_MARGIN = 1e-3
+# A slope within this many deviations of zero is noise.
+_DEVIATIONS = 4
+
+
+class Finding(NamedTuple):
+    holds: bool
+    newton: Subproblem
+    step: Step
+    # Whether it holds only because noise hides the rest of the way.
+    is_noisy: bool = False
+
+
+class Promise:
+    def __init__(
+        self, model: Model, subproblems: Subproblems, journey: Journey, clock: Clock, dense: bool
+    ) -> None:
+        self._model, self._subproblems, self._journey = model, subproblems, journey
+        self._clock, self._is_method_dense = clock, dense
+        self._eps = model.backend.eps
+
+    def may_hold(self, point: Point) -> bool:
+        """From the last step's curvature, so that products are spent only near the end."""
+        resolution = Resolution.at(point, self._journey)
+        if not resolution.length:
+            return False
+        inverse = self._subproblems.state.inverse_curvature
+        inverse = inverse or self._subproblems.inverse_curvature(point, self._curvature(point))
+        length = inverse * point.gradient_length
+        gain, length = 0.5 * length * point.gradient_length, length * point.metric.unit
+        is_fine = length <= max(resolution.relative, self._eps**0.75) * resolution.size
+        return length <= resolution.length and (is_fine or gain <= self._model.noise(point))
+
+    def examine(self, point: Point, in_doubt: bool) -> Finding:
+        """A run is ``in_doubt`` once its steps have stopped helping."""
+        finding = self._examine(point, in_doubt, has_best_gradient=False)
+        if in_doubt and not finding.holds and self._model.has_differences:
+            del finding
+            self._model.differentiate_afresh(point)
+            finding = self._examine(point, in_doubt, has_best_gradient=True)
+        return finding
+
+    def _examine(self, point: Point, in_doubt: bool, has_best_gradient: bool) -> Finding:
+        model, resolution = self._model, Resolution.at(point, self._journey)
+        newton, step, is_solved = self._newton_step(point, resolution)
+        # Round-off cannot explain a step that the estimate missed by far, nor rule out a tiny one.
+        is_odd = step.on_boundary or step.length <= self._eps**0.75 * resolution.size
+        suspects_noise = in_doubt or is_odd or step.length > 1e3 * resolution.length
+
+        gain = resolution.gain(point, step)
+        if has_best_gradient and point.gradient_error is not None:
+            gain -= weighted_sum(point, point.gradient_error, step.vector, step.factor)
+        if gain > model.noise(point) and is_solved and suspects_noise:
+            model.measure_noise(point, step.vector, step.factor)
+        if not (is_solved and gain <= model.noise(point)):
+            return Finding(False, newton, step)
+        if step.length <= resolution.length and self._slope_turns(point, step, resolution):
+            return Finding(True, newton, step)
+        return Finding(suspects_noise and self._slope_is_noise(point, step), newton, step, True)
+
+    def _slope_turns(self, point: Point, step: Step, resolution: Resolution) -> bool:
+        """Whether f is rising again a little way along the step: a witness that does not trust B.
+
+        A B that was differenced from f's own values needs none.
+        """
+        model = self._model
+        if step.length == 0 or model.is_differenced:
+            return True
+        beyond = model.advance(
+            point, step.vector, step.factor / step.length * 4 * resolution.length
+        )
+        if beyond is None or not model.differentiate(beyond):
+            return True
+        sense = math.copysign(1, step.factor)
+        return not model.backend.dot(beyond.free_gradient, step.vector, sense) < 0
+
+    def _slope_is_noise(self, point: Point, step: Step) -> bool:
+        noise = point.gradient_error
+        if noise is None:
+            noise = self._model.gradient_noise(point, step.vector, step.factor)
+        elif step.decrease <= self._model.noise(point):
+            return True  # With no gradient given only f can tell, and it cannot.
+        return -step.slope <= _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)
+
+    # ---- The Newton step
+
+    def forms_matrix(self, curvature: Curvature) -> bool:
+        """Whether to look at B whole: where that costs no more than a step of the run has."""
+        size = self._model.backend.global_size
+        if self._is_method_dense and (size <= SMALL // 10 or not self._model.is_approximate):
+            return True
+        return curvature.is_formed and size <= 10 * SMALL
+
+    def _curvature(self, point: Point) -> Curvature:
+        curvature = self._model.measured_curvature(point)
+        if self.forms_matrix(curvature):
+            curvature.matrix()
+        return curvature
+
+    def _newton_step(self, point: Point, resolution: Resolution) -> tuple[Subproblem, Step, bool]:
+        """The subproblem, its step, and whether that was solved to the accuracy wanted."""
+        subproblems, curvature = self._subproblems, self._curvature(point)
+        is_dense, size = curvature.is_formed, self._model.backend.global_size
+        is_dense = is_dense and self.forms_matrix(curvature)
+        # Along a flat valley the step ends only at this radius, and gains in proportion to it.
+        reach = max(4 * resolution.length, min(self._journey.distance, point.size))
+        reach = reach or subproblems.natural_radius(point, curvature) * self._eps**0.5
+        effort = subproblems.effort._replace(
+            tolerance=self._tolerance(point, curvature, resolution),
+            max_iterations=min(10 * size + 50, 10_000),
+            faces=SMALL,
+        )
+        preconditioner = Diagonal(point.metric) if is_dense else self._preconditioner(point)
+        problem = subproblems.quadratic(point, curvature, preconditioner, reach, effort)
+        before = curvature.products
+        newton = subproblems.solve(point, problem, Exact if is_dense else Steihaug)
+        step = newton.step(reach)
+        is_cut_short = curvature.products - before >= effort.max_iterations or self._clock.ran_out
+        return newton._replace(radius=step.length), step, is_dense or not is_cut_short
+
+    def _preconditioner(self, point: Point) -> Preconditioner:
+        return self._subproblems.preconditioner(point, self._model.curvature(point), renew=False)
+
+    def _tolerance(self, point: Point, curvature: Curvature, resolution: Resolution) -> float:
+        """CG's, such that what it leaves of the gradient can break neither part by much."""
+        if self._model.backend.global_size <= SMALL or not point.gradient_length:
+            return self._eps**0.5
+        slope = point.gradient_length / point.metric.unit
+        inverse = self._subproblems.inverse_curvature(point, curvature)
+        for_length = _MARGIN * resolution.length / (inverse * point.gradient_length)
+        for_length /= point.metric.unit
+        # A residual r can hide a gain of ‖r‖ ‖x‖, if no variable is wrong by more than its size.
+        negligible = self._model.noise(point)
+        negligible += weighted_sum(point, point.free_gradient, resolution.moves(point), 1.0)
+        for_gain = negligible / _MARGIN / (slope * resolution.size or math.inf)
+        return max(min(for_length, for_gain, 0.1), self._eps**0.5)

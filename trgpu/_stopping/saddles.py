@@ -1,0 +1,74 @@
+"""Decides whether to look for negative curvature at a stationary point, and finds the way out."""
+
+import math
+from dataclasses import dataclass
+
+from .._models.model import Model
+from .._models.point import Point
+from .._models.trouble import NumericalTrouble
+from .._preconditioners.diagonal import Diagonal
+from .._steps.negative_curvature import find_escape
+from .._steps.subproblems import Subproblem, Subproblems
+from .journey import Journey
+from .promise import SMALL, Promise
+
+_MOST_ATTEMPTS = 12
+
+
+@dataclass
+class SaddlesState:
+    began_stationary: bool = False
+
+
+class Saddles:
+    def __init__(
+        self,
+        model: Model,
+        subproblems: Subproblems,
+        promise: Promise,
+        journey: Journey,
+        second_order: bool | None,
+    ) -> None:
+        self.state = SaddlesState()
+        self._model, self._subproblems, self._promise = model, subproblems, promise
+        self._journey, self._second_order = journey, second_order
+
+    def escape(self, point: Point) -> Subproblem | None:
+        """Steps that leave ``point``, if it is a saddle or a maximum."""
+        if not self._is_wanted(point):
+            return None
+        model, subproblems = self._model, self._subproblems
+        hessian, metric = model.hessian(point), point.metric
+        if model.box is not None:
+            metric = metric.masked(model.box.movable_mask(model.backend, point.x, point.gradient))
+        try:
+            is_dense = self._promise.forms_matrix(hessian)
+            if is_dense:
+                hessian.matrix()
+            radius = self._journey.distance or subproblems.natural_radius(point, hessian)
+            effort = subproblems.effort._replace(tolerance=0.5)
+            problem = subproblems.quadratic(point, hessian, Diagonal(metric), radius, effort, True)
+            # Beside a curved valley of minimisers, B has an eigenvalue of about −‖g‖ / ‖x‖.
+            explained = 10 * problem.gradient_norm * problem.length_unit
+            explained = explained / problem.position if problem.position else math.inf
+            method = find_escape(problem, is_dense, explained if point.grad_norm else 0.0)
+        except NumericalTrouble:
+            return None  # The gradient test holds, and B need not exist at a minimiser.
+        if method is None:
+            return None
+        # Go far enough for f to show the decrease.
+        unit = method.step(1.0).in_users_units(problem)
+        visible = 1e-3 * abs(point.value) / -unit.curvature if unit.curvature < 0 else 0.0
+        radius = max(radius, unit.length * math.sqrt(visible))
+        return Subproblem(problem, method, radius, _MOST_ATTEMPTS, is_escape=True)
+
+    def _is_wanted(self, point: Point) -> bool:
+        model, state = self._model, self.state
+        if self._second_order is False or (model.is_fit and point.value == 0):
+            return False
+        state.began_stationary = state.began_stationary or not self._journey.distance
+        # A sum of squares has no Hessian to hand, so it is searched only with cause.
+        is_cheap = model.backend.global_size <= SMALL and not model.is_fit
+        return bool(
+            self._second_order or state.began_stationary or model.front_end == "root" or is_cheap
+        )

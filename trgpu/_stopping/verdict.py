@@ -1,0 +1,192 @@
+"""The one question that the loop asks at each point: is the run over, and why?"""
+
+import math
+from dataclasses import dataclass
+
+from .._models.gauss_newton import FitPoint, GaussNewton
+from .._models.model import Model
+from .._models.point import Point
+from .._models.trouble import NumericalTrouble
+from .._steps.outcome import Outcome
+from .._steps.step import Step
+from .._steps.subproblems import Subproblem, Subproblems
+from . import endings
+from .endings import Ending, Status
+from .journey import Journey
+from .limits import Clock, Limits
+from .promise import Finding, Promise
+from .resolution import Resolution
+from .runaway import Runaway, RunawayState
+from .saddles import Saddles, SaddlesState
+from .stagnation import Stagnation, StagnationState
+from .tolerances import Tolerances, TolerancesState
+
+
+@dataclass
+class StoppingState:
+    journey: Journey
+    tolerances: TolerancesState
+    stagnation: StagnationState
+    runaway: RunawayState
+    saddles: SaddlesState
+    # The gradient norm at a point that kept the promise, while its Newton step is being taken.
+    kept_at: float = -math.inf
+
+
+class Stopping:
+    """A test that fails has often found a good step, which it leaves as `lead`."""
+
+    def __init__(
+        self, model: Model, subproblems: Subproblems, limits: Limits, clock: Clock, dense: bool
+    ) -> None:
+        self._model, self._subproblems = model, subproblems
+        self._limits, self._clock = limits, clock
+        journey = self._journey = Journey()
+        self.tolerances = Tolerances(model, limits)
+        self._promise = Promise(model, subproblems, journey, clock, dense)
+        self._stagnation = Stagnation(model, journey)
+        self._runaway = Runaway(model, journey)
+        self._saddles = Saddles(model, subproblems, self._promise, journey, limits.second_order)
+        parts = (self.tolerances, self._stagnation, self._runaway, self._saddles)
+        self.state = StoppingState(journey, *(part.state for part in parts))  # type: ignore[arg-type]
+        self._lead: Subproblem | None = None
+        # What the steps tried from the present point have shown.
+        self._has_doubted = self._in_doubt = self._is_dead_end = False
+        self._if_no_escape: Ending | None = None
+
+    # ---- What the loop reports
+
+    def begin(self, point: Point) -> None:
+        self._journey.begin(point)
+        self.tolerances.begin(point)
+
+    def note_step(self, point: Point, trial: Point, step: Step, outcome: Outcome) -> None:
+        self._journey.note_step(trial, step)
+        self._stagnation.note_step(point, trial, step, outcome)
+        if not self.tolerances.are_given:
+            self._runaway.note_step(point, trial, step, outcome)
+        self._has_doubted, self._if_no_escape = False, None
+
+    def note_rejection(self, outcome: Outcome, nit: int) -> bool:
+        """True if a verdict is due before any shorter step is tried."""
+        self._stagnation.note_failure(outcome)
+        is_news = not (self._has_doubted or self.tolerances.are_given or self._if_no_escape)
+        self._in_doubt = outcome.at_round_off and is_news
+        return self._in_doubt or self.limit_reached(nit) is not None
+
+    def note_dead_end(self) -> None:
+        """No step from the present point was accepted."""
+        self._is_dead_end = True
+
+    def take_lead(self) -> Subproblem | None:
+        lead, self._lead = self._lead, None
+        return lead
+
+    # ---- The verdict
+
+    def verdict(self, point: Point, nit: int) -> Ending | None:
+        """None lets the run go on."""
+        if not math.isfinite(point.grad_norm):
+            model = self._model
+            culprit = model.gradient_source if math.isfinite(point.value) else model.value_source
+            return endings.trouble(NumericalTrouble(culprit), "at x0")
+        is_dead_end, self._is_dead_end = self._is_dead_end, False
+        if self._if_no_escape is not None:
+            # Negative curvature that no step can use is round-off.
+            return self._if_no_escape if is_dead_end else self.limit_reached(nit)
+        return self._judge(point, nit, is_dead_end or self._stagnation.is_stuck) or (
+            self.limit_reached(nit)
+        )
+
+    def limit_reached(self, nit: int) -> Ending | None:
+        if nit >= self._limits.maxiter:
+            return endings.max_iterations(self._limits.maxiter)
+        return endings.max_time(self._limits.max_time) if self._clock.expired() else None
+
+    def _judge(self, point: Point, nit: int, is_stuck: bool) -> Ending | None:
+        is_default = not self.tolerances.are_given
+        kept_at, self.state.kept_at = self.state.kept_at, -math.inf
+        if is_default and point.grad_norm <= kept_at:
+            self.state.kept_at = kept_at
+            return self._success(point)
+        if point.grad_norm == 0 or self.tolerances.are_met(point):
+            return self._unless_saddle(point, self._stationary(point))
+        if ending := self._runaway.to_infinity(point, is_stuck) or self._runaway.along_a_ray(point):
+            return ending
+        in_doubt = is_stuck or (is_default and (self._in_doubt or self._stagnation.raises_doubt()))
+        self._in_doubt, self._has_doubted = False, self._has_doubted or in_doubt
+        if not (in_doubt or (is_default and self._promise.may_hold(point))):
+            return None
+        try:
+            finding = self._promise.examine(point, in_doubt)
+        except NumericalTrouble:
+            if not is_stuck:
+                raise
+            return self._stalled(point)
+        if finding.holds and is_default:
+            return self._kept(point, finding, nit)
+        is_out_of_reach = finding.holds and self.tolerances.fall_needed(point) < 1e-3
+        if is_stuck and (is_out_of_reach or not self._stagnation.allows_retry(point)):
+            return self._stationary(point) if finding.holds else self._stalled(point)
+        if is_stuck:
+            self._model.forget()
+        if in_doubt or (self._journey.distance and not finding.step.on_boundary):
+            self._lead = finding.newton
+        return None
+
+    def _kept(self, point: Point, finding: Finding, nit: int) -> Ending | None:
+        """The promise holds at ``point``."""
+        is_open = finding.is_noisy or (
+            self.state.runaway.anchors and self._model.is_degenerate(point)
+        )
+        if is_open and (ending := self._runaway.along_a_curve(point)):
+            return ending
+        ending = self._unless_saddle(point, self._stationary(point))
+        if ending is None or ending.status is not Status.CONVERGED or finding.is_noisy:
+            return ending
+        # The Newton step has been paid for. Where f can show its gain, it doubles x's digits.
+        finest = Resolution.at(point, self._journey).finest(point)
+        if self.limit_reached(nit) or finest.gain(point, finding.step) <= self._model.noise(point):
+            return ending
+        self._lead, self.state.kept_at = finding.newton._replace(attempts=1), point.grad_norm
+        return None
+
+    def _unless_saddle(self, point: Point, ending: Ending) -> Ending | None:
+        is_root = self._model.front_end == "root" and ending.status is not Status.NOT_A_ROOT
+        if not (is_root or self._stagnation.is_stuck):
+            self._lead = self._saddles.escape(point)
+        self._if_no_escape = None if self._lead is None else ending
+        return ending if self._lead is None else None
+
+    def _stationary(self, point: Point) -> Ending:
+        """The ending at a minimiser."""
+        model, tolerances = self._model, self.tolerances
+        is_met = tolerances.are_met(point) and not tolerances.are_below_noise(point)
+        if isinstance(model, GaussNewton) and model.front_end == "root" and not is_met:
+            assert isinstance(point, FitPoint)
+            if not model.is_root(point, Resolution.at(point, self._journey).root_moves(point)):
+                return endings.not_a_root(tolerances.error(point))
+        if not tolerances.are_given:
+            return self._success(point)
+        if is_met:
+            is_root = model.front_end == "root"
+            return endings.ROOT if is_root else endings.tolerance_met(tolerances.error(point))
+        return endings.precision_limit(tolerances.error(point), model.backend.dtype.name)
+
+    def _success(self, point: Point) -> Ending:
+        model = self._model
+        is_noisy = model.noise(point) > 1e3 * model.backend.eps * abs(point.value)
+        noise = model.state.noise * model.value_unit * model.value_unit if is_noisy else 0.0
+        return endings.ROOT if model.front_end == "root" else endings.minimiser(noise)
+
+    def _stalled(self, point: Point) -> Ending:
+        model, stagnation = self._model, self._stagnation
+        if ending := self._runaway.along_a_curve(point):
+            return ending
+        if not stagnation.culprit:
+            return endings.stalled(
+                model.value_source, model.gradient_source, model.curvature_source
+            )
+        if stagnation.state.is_bottomless:
+            return endings.unbounded([])
+        return endings.trouble(NumericalTrouble(stagnation.culprit), "on every way on from x")

@@ -1,0 +1,1 @@
+"""For people: derivative checks, plots, the progress bar and the self-check."""
