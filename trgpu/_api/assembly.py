@@ -147,7 +147,9 @@ def _solver(
     steps = Steps(model, method, subproblems, radius, stopping.tolerances)
     acceptance = Acceptance(model, region.accept_above, method.line_search)
     refines = region.rule == "interpolate"
-    refinement = Refinement(model, radius, refines, refines and method.corrects)
+    refinement = Refinement(
+        model, radius, stopping.state.journey, refines, refines and method.corrects
+    )
     recovery = Recovery(model)
     state = RunState(
         radius.state, steps.state, stopping.state, recovery.state, model.state, model.own_state

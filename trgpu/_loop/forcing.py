@@ -26,4 +26,6 @@ class Forcing:
         carried = 0.9 * self.factor**1.618
         if carried > 0.1:
             proposed = max(proposed, carried)
-        self.factor = max(min(proposed, _LOOSEST), _TIGHTEST)
+        # A gradient that has grown has climbed a valley's wall. A solve that is tighter by as much
+        # can both come down and go on along the floor.
+        self.factor = max(min(proposed, _LOOSEST / max(change, 1.0)), _TIGHTEST)

@@ -36,7 +36,9 @@ class Radius:
         """Choose the first radius: the user's, unless that could not even move x."""
         radius = max(self._region.initial_radius or natural, 16 * eps * size)
         self.state.value = self.state.first = min(radius, self._region.max_radius)
-        if self._line_search and self._region.initial_radius is None:
+
+    def allow_whole_step(self) -> None:
+        if self._region.initial_radius is None:
             self.state.value = self._region.max_radius
 
     def proposals(self, subproblem: Subproblem) -> Iterator[Step]:
@@ -45,8 +47,7 @@ class Radius:
         if not state.first:
             self.begin(subproblem.radius, 0.0, 0.0)
         else:
-            state.value = max(state.value, subproblem.radius)
-            state.value = subproblem.radius if subproblem.is_escape else state.value
+            state.value = max(0.0 if subproblem.is_escape else state.value, subproblem.radius)
         state.value, self._stops_short = min(state.value, region.max_radius), False
         for self.attempt in range(1, subproblem.attempts + 1):
             before, step = (state.value, self._stops_short), subproblem.step(state.value)

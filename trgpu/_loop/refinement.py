@@ -9,6 +9,7 @@ from .._steps.correction import correct
 from .._steps.outcome import Outcome
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem
+from .._stopping.journey import Journey
 from .radius import Radius
 
 # An interior step is extended if it beats its prediction by this factor, for as long as the slope
@@ -22,11 +23,15 @@ _FADING = (0.2, 0.45)
 # A step is corrected if it gets less than this part of its prediction.
 _POOR = 0.75
 _MOST_CORRECTIONS = 3
+# Only a step that is less than this part of the distance come is held back by a valley.
+_CRAWLING = 0.1
 
 
 class Refinement:
-    def __init__(self, model: Model, radius: Radius, extends: bool, corrects: bool) -> None:
-        self._model, self._radius = model, radius
+    def __init__(
+        self, model: Model, radius: Radius, journey: Journey, extends: bool, corrects: bool
+    ) -> None:
+        self._model, self._radius, self._journey = model, radius, journey
         self._extends, self._corrects = extends, corrects and model.box is None
 
     def extended(
@@ -69,6 +74,8 @@ class Refinement:
         is_dense = problem.curvature.is_formed and problem.preconditioner.is_the_metric
         # A step that negative curvature leads is in no valley.
         if not (self._corrects and is_dense) or subproblem.is_escape or step.curvature < step.slope:
+            return trial, step
+        if step.length > _CRAWLING * self._journey.distance:
             return trial, step
         for _ in range(_MOST_CORRECTIONS):
             shortfall = trial.value - (point.value - _POOR * step.decrease)

@@ -51,7 +51,9 @@ class Steps:
         preconditioner = subproblems.preconditioner(point, curvature, method.adaptive)
         problem = subproblems.quadratic(point, curvature, preconditioner, radius.value, effort)
         curvature.products = 0
-        if is_first and self._model.is_fit and curvature.is_dense and point.size < 1e-3 * natural:
+        if is_first and method.line_search:
+            radius.allow_whole_step()
+        elif is_first and self._model.is_fit and curvature.is_dense and point.size < 1e-3 * natural:
             # x0 suggests no length, and a fit is often nearly linear, so allow the whole step.
             whole = norm(modified_newton_point(problem)[0]) * problem.length_unit
             radius.begin(max(natural, 1.001 * whole * point.metric.unit), 0.0, 0.0)

@@ -149,7 +149,12 @@ class FactoredModel(DenseModel):
         """The part of the spectrum that lies above J's numerical null space."""
         left, roots, right = svd(self._jacobian)
         # Each value is judged by the columns that it is made of, whatever their sizes.
-        noise = abs(right) @ (self._accuracies * np.linalg.norm(self._jacobian, axis=0))
+        columns = np.linalg.norm(self._jacobian, axis=0)
+        noise = abs(right) @ (self._accuracies * columns)
+        if len(self._residual) <= columns.size and columns.any():
+            # And by its rows, if every equation can be met: at a multiple root one of them fades.
+            share = np.linalg.norm(self._jacobian, axis=1) @ abs(left) / norm(columns)
+            noise = np.maximum(share * noise, EPS * (abs(right) @ columns))
         kept = np.flatnonzero((roots > 4 * noise) & (roots > 1e-100 * roots[0]) & (roots**2 > 0))
         kept = kept[::-1]
         roots = roots[kept]

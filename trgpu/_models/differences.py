@@ -79,7 +79,7 @@ class CentralDifferences:
         floor = max(noise, self._accuracy * (norm(value) + max(terms, default=0.0)))
         # A function that no variable seems to change may have them all in far larger units.
         largest = max(1.0, float(abs(x).max()))
-        farthest = largest * (1e5 if any(terms) else min(1e30, np.finfo(x.dtype).max ** 0.5))
+        farthest = largest * (1e5 if any(terms) else float(np.finfo(x.dtype).max) ** 0.25)
 
         columns = []
         for k, axis in enumerate(axes):

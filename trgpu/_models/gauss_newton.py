@@ -194,9 +194,15 @@ class GaussNewton(Model[FitPoint]):
                 reach += abs(jacobian.forward(backend.multiply(change, change, moves)))
         if explains(reach):
             return True
+        # At a multiple root J vanishes, and only the residual itself shows what a move makes.
+        for sense in (1.0, -1.0):
+            moved = self.advance(point, change, sense)
+            if moved is not None and math.isfinite(moved.value):
+                reach += abs(moved.residual - point.residual)
+        if explains(reach):
+            return True
         line = Line(backend, self.box, point.x, change, 1.0)
-        noise, _ = line.noise(lambda x: self.evaluate(x).residual, point.residual)
-        return explains(reach + 8 * noise)
+        return explains(reach + 8 * line.noise(lambda x: self.evaluate(x).residual, point.residual))
 
     def report(self, point: FitPoint, export: Export) -> dict[str, Callable[[], Any]]:
         unit, shape, backend = self.value_unit, self._residual_shape, self.backend

@@ -227,15 +227,15 @@ class Model(ABC, Generic[P]):
     def measure_noise(self, point: P, vector: Vector, factor: float) -> None:
         """Measure f's noise, at the scale of the step ``factor * vector``."""
         line = Line(self.backend, self.box, point.x, vector, factor)
-        deviation, usual_change = line.noise(lambda x: self.evaluate(x).value, point.value)
-        # A lone jump, as where an integrator takes one more step, is noise only if it is slight.
-        deviation = min(deviation, max(usual_change, 1e-3 * abs(point.value)))
+        size = abs(point.value)
+        least, most = _ROUND_OFF_ULPS * self.backend.eps * size / _DEVIATIONS, 1e-3 * size
+        deviation = line.noise(lambda x: self.evaluate(x).value, point.value, least, most)
         self.state.noise = max(self.state.noise, deviation)
 
     def gradient_noise(self, point: P, vector: Vector, factor: float) -> Vector:
         """The deviation of the noise in each element of the gradient, measured likewise."""
         line = Line(self.backend, self.box, point.x, vector, factor)
-        return self.backend.contiguous(line.noise(self._gradient_at, point.gradient)[0])
+        return self.backend.contiguous(line.noise(self._gradient_at, point.gradient))
 
     def differentiate_afresh(self, point: P) -> None:
         """Search again for the steps of all differences, in the light of the noise found."""

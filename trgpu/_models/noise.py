@@ -1,8 +1,12 @@
-"""Measures noise as Moré and Wild do: from high differences of values along a short line."""
+"""Measures noise as Moré and Wild do: from high differences of values along a short line.
+
+The shape of a function, a kink included, fades from those differences as the line is shortened.
+Noise is what does not.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,65 +14,92 @@ from .._backends.base import Backend, Vector
 from .box import Box
 
 # Fourth differences of seven values cancel a cubic, and magnify noise by √70.
-_OFFSETS = (-3, -2, -1, 0, 1, 2, 3)
+_OFFSETS = (-3, -2, -1, 1, 2, 3)
 _WEIGHTS = (1.0, -4.0, 6.0, -4.0, 1.0)
 _GAIN = math.sqrt(70)
-# Beside the step in question the line is short, so that a kink on it is not taken for noise.
-_SPACING = 1 / 64
-# Values that repeat have been rounded more coarsely than x. The spacing then grows, up to
-# the step itself or this part of x.
-_GROWTH, _WIDEST = 32.0, 1e-5
+# One line is this many times as long as the next.
+_RATIO = 32.0
+# No spacing is more than this part of x, unless values repeat at that.
+_WIDEST = 1e-5
+
+
+class _Sample(NamedTuple):
+    deviation: Any
+    size: float
+    # Whether the function has been rounded more coarsely than the spacing can show.
+    repeats: bool
 
 
 class Line:
-    """Points about x, along a step s. They are a few units in the last place off it, at random,
-    so that what the rounding of x does to a function counts as noise too."""
+    """Points about x, along the step s = ``factor * vector``. They lie a few units in the last
+    place off it, so that what the rounding of x does to a function counts as noise too."""
 
-    def __init__(self, backend: Backend, box: Box | None, x: Vector, s: Vector, factor: float):
-        self._backend, self._box, self._x = backend, box, x
-        self._widest = max(_WIDEST * backend.norm(x), abs(factor) * backend.norm(s))
-        jitter = backend.noise(backend.empty(), 3)
-        backend.multiply(jitter, jitter, x, 4 * backend.eps)
-        self._spacing = backend.combine(jitter, (1.0, jitter), (_SPACING * factor, s))
+    def __init__(
+        self, backend: Backend, box: Box | None, x: Vector, vector: Vector, factor: float
+    ) -> None:
+        self._backend, self._box, self._x, self._vector = backend, box, x, vector
+        x_norm, self._length = backend.norm(x), backend.norm(vector)
+        step = abs(factor) * self._length
+        self._finest = backend.eps * (x_norm or step)
+        self._first = max(min(step / 8, _WIDEST * x_norm or math.inf), self._finest)
+        self._widest = max(step, _WIDEST * x_norm)
 
-    def noise(self, function: Callable[[Vector], Any], here: Any) -> tuple[Any, float]:
+    def noise(
+        self,
+        function: Callable[[Vector], Any],
+        here: Any,
+        least: float = 0.0,
+        most: float = math.inf,
+    ) -> Any:
         """The deviation of the noise in ``function``, whose value at x is ``here``: a number or a
-        vector. Also the median change from point to point, which a lone jump does not raise."""
-        backend, stretch = self._backend, 1.0
-        widest = self._widest / (backend.norm(self._spacing) or math.inf)
-        while True:
-            deviation, totals = self._sample(function, here, stretch)
-            changes = np.sort(abs(np.diff(totals)))
-            stretch *= _GROWTH
-            if changes[1] != 0 or stretch > widest:
-                return deviation, float(changes[2])
+        vector. One below ``least`` is of no interest, and one above ``most`` is hard to believe."""
+        spacing = self._first
+        coarse = self._sample(function, here, spacing)
+        if coarse.repeats:
+            while coarse.repeats and 0 < (spacing := _RATIO * spacing) <= self._widest:
+                coarse = self._sample(function, here, spacing)
+            return coarse.deviation
+        while not coarse.size <= least and spacing > self._finest:
+            fine = self._sample(function, here, spacing := spacing / _RATIO)
+            if fine.repeats:
+                break
+            if coarse.size <= min(6 * fine.size, most):
+                return 0.5 * (coarse.deviation + fine.deviation)
+            coarse = fine
+        return coarse.deviation
 
-    def _sample(
-        self, function: Callable[[Vector], Any], here: Any, stretch: float
-    ) -> tuple[Any, list[float]]:
-        backend, spacing = self._backend, self._inside(stretch)
-        differences, totals = [0.0, 0.0, 0.0], [0.0] * len(_OFFSETS)
-        for k, offset in enumerate(_OFFSETS):
-            if offset == 0:
-                continue
-            x = backend.combine(backend.empty(), (1.0, self._x), (offset * stretch, spacing))
-            value = function(x)
+    def _sample(self, function: Callable[[Vector], Any], here: Any, spacing: float) -> _Sample:
+        backend, direction = self._backend, self._direction(spacing)
+        size_of = abs if isinstance(here, float) else backend.norm
+        differences, repeats = [0.0, 0.0, 0.0], False
+        for offset in _OFFSETS:
+            value = function(backend.combine(backend.empty(), (1.0, self._x), (offset, direction)))
             with np.errstate(all="ignore"):
                 change = value - here
-                del x, value
-                is_number = isinstance(change, float)
-                totals[k] = change if is_number else math.copysign(backend.norm(change), offset)
-                for first in range(max(k - 4, 0), min(k, 2) + 1):
-                    differences[first] += _WEIGHTS[k - first] / _GAIN * change
-        if not math.isfinite(sum(totals)):
-            return 0.0 * here, list(map(float, _OFFSETS))
+                del value
+                repeats = repeats or (abs(offset) == 1 and size_of(change) == 0)
+                for first in range(max(offset - 1, 0), min(offset + 3, 2) + 1):
+                    differences[first] += _WEIGHTS[offset + 3 - first] / _GAIN * change
         # For normal noise, the mean magnitude is 0.8 deviations.
-        return sum(map(abs, differences)) / 2.4, totals
+        with np.errstate(all="ignore"):
+            deviation: Any = sum(map(abs, differences)) / 2.4
+        size = size_of(deviation)
+        return (
+            _Sample(deviation, size, repeats)
+            if size < math.inf
+            else _Sample(0 * here, math.inf, False)
+        )
 
-    def _inside(self, stretch: float) -> Vector:
-        """The spacing, less the variables that a bound would stop."""
+    def _direction(self, spacing: float) -> Vector:
+        """From one point to the next, less the variables that a bound would stop."""
+        backend, x = self._backend, self._x
+        jitter = backend.noise(backend.empty(), 3)
+        backend.multiply(jitter, jitter, x, 4 * backend.eps)
+        along = spacing / self._length if self._length else 0.0
+        direction = backend.combine(jitter, (1.0, jitter), (along, self._vector))
         if self._box is None:
-            return self._spacing
-        reach = (_OFFSETS[-1] + 1) * stretch * abs(self._spacing)
-        free = (self._x - self._box.lower > reach) & (self._box.upper - self._x > reach)
-        return self._backend.contiguous(self._spacing * free)
+            return direction
+        reach = 4 * abs(direction)
+        return backend.contiguous(
+            direction * ((x - self._box.lower > reach) & (self._box.upper - x > reach))
+        )

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 _FINE = 8.0
 # Until a step shows anything, the search strides: short strides first, so as not to pass it by.
-_STRIDES = (64.0,) * 3 + (4096.0,) * 14
+_STRIDES = (64.0,) * 3 + (4096.0,) * 26
 
 
 class Difference(NamedTuple):

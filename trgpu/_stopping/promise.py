@@ -55,7 +55,7 @@ class Promise:
         if not resolution.length:
             return False
         inverse = self._subproblems.state.inverse_curvature
-        inverse = inverse or self._subproblems.inverse_curvature(point, self._curvature(point))
+        inverse = inverse or self._subproblems.inverse_curvature(point, self._start(point))
         length = inverse * point.gradient_length
         gain, length = 0.5 * length * point.gradient_length, length * point.metric.unit
         is_fine = length <= max(resolution.relative, self._eps**0.75) * resolution.size
@@ -63,16 +63,24 @@ class Promise:
 
     def examine(self, point: Point, in_doubt: bool) -> Finding:
         """A run is ``in_doubt`` once its steps have stopped helping."""
-        finding = self._examine(point, in_doubt, has_best_gradient=False)
-        if in_doubt and not finding.holds and self._model.has_differences:
-            del finding
-            self._model.differentiate_afresh(point)
-            finding = self._examine(point, in_doubt, has_best_gradient=True)
+        model = self._model
+        finding = self._examine(point, model.measured_curvature(point), in_doubt)
+        if finding.holds or not in_doubt:
+            return finding
+        if model.has_differences:
+            model.differentiate_afresh(point)
+            finding = self._examine(point, model.measured_curvature(point), True, True)
+        if model.is_fit and not finding.holds:
+            # Where J loses rank, only the residuals' own curvature holds x in place.
+            whole = self._examine(point, model.hessian(point), True, True)
+            return whole._replace(is_noisy=True) if whole.holds else finding
         return finding
 
-    def _examine(self, point: Point, in_doubt: bool, has_best_gradient: bool) -> Finding:
+    def _examine(
+        self, point: Point, curvature: Curvature, in_doubt: bool, has_best_gradient: bool = False
+    ) -> Finding:
         model, resolution = self._model, Resolution.at(point, self._journey)
-        newton, step, is_solved = self._newton_step(point, resolution)
+        newton, step, is_solved = self._newton_step(point, curvature, resolution)
         # Round-off cannot explain a step that the estimate missed by far, nor rule out a tiny one.
         is_odd = step.on_boundary or step.length <= self._eps**0.75 * resolution.size
         suspects_noise = in_doubt or is_odd or step.length > 1e3 * resolution.length
@@ -84,7 +92,8 @@ class Promise:
             model.measure_noise(point, step.vector, step.factor)
         if not (is_solved and gain <= model.noise(point)):
             return Finding(False, newton, step)
-        if step.length <= resolution.length and self._slope_turns(point, step, resolution):
+        is_short = step.length <= resolution.length and not step.on_boundary
+        if is_short and self._slope_turns(point, step, resolution):
             return Finding(True, newton, step)
         return Finding(suspects_noise and self._slope_is_noise(point, step), newton, step, True)
 
@@ -96,13 +105,15 @@ class Promise:
         model = self._model
         if step.length == 0 or model.is_differenced:
             return True
-        beyond = model.advance(
-            point, step.vector, step.factor / step.length * 4 * resolution.length
-        )
-        if beyond is None or not model.differentiate(beyond):
-            return True
-        sense = math.copysign(1, step.factor)
-        return not model.backend.dot(beyond.free_gradient, step.vector, sense) < 0
+        sense, far = math.copysign(1, step.factor), 4 * resolution.length / step.length
+        # The edge of f's domain may be nearer than that.
+        for multiple in (far, 4.0):
+            beyond = model.advance(point, step.vector, multiple * step.factor)
+            if beyond is None:
+                return True
+            if model.differentiate(beyond):
+                return not model.backend.dot(beyond.free_gradient, step.vector, sense) < 0
+        return False
 
     def _slope_is_noise(self, point: Point, step: Step) -> bool:
         noise = point.gradient_error
@@ -121,17 +132,19 @@ class Promise:
             return True
         return curvature.is_formed and size <= 10 * SMALL
 
-    def _curvature(self, point: Point) -> Curvature:
+    def _start(self, point: Point) -> Curvature:
         curvature = self._model.measured_curvature(point)
         if self.forms_matrix(curvature):
-            curvature.matrix()
+            curvature.matrix()  # Formed first, the matrix answers the probe too.
         return curvature
 
-    def _newton_step(self, point: Point, resolution: Resolution) -> tuple[Subproblem, Step, bool]:
+    def _newton_step(
+        self, point: Point, curvature: Curvature, resolution: Resolution
+    ) -> tuple[Subproblem, Step, bool]:
         """The subproblem, its step, and whether that was solved to the accuracy wanted."""
-        subproblems, curvature = self._subproblems, self._curvature(point)
-        is_dense, size = curvature.is_formed, self._model.backend.global_size
-        is_dense = is_dense and self.forms_matrix(curvature)
+        subproblems, size = self._subproblems, self._model.backend.global_size
+        if is_dense := self.forms_matrix(curvature):
+            curvature.matrix()
         # Along a flat valley the step ends only at this radius, and gains in proportion to it.
         reach = max(4 * resolution.length, min(self._journey.distance, point.size))
         reach = reach or subproblems.natural_radius(point, curvature) * self._eps**0.5
@@ -153,14 +166,16 @@ class Promise:
 
     def _tolerance(self, point: Point, curvature: Curvature, resolution: Resolution) -> float:
         """CG's, such that what it leaves of the gradient can break neither part by much."""
-        if self._model.backend.global_size <= SMALL or not point.gradient_length:
-            return self._eps**0.5
-        slope = point.gradient_length / point.metric.unit
+        if not point.gradient_length:
+            return 1.0
         inverse = self._subproblems.inverse_curvature(point, curvature)
-        for_length = _MARGIN * resolution.length / (inverse * point.gradient_length)
-        for_length /= point.metric.unit
+        for_length = _MARGIN * resolution.length / point.metric.unit / inverse
         # A residual r can hide a gain of ‖r‖ ‖x‖, if no variable is wrong by more than its size.
-        negligible = self._model.noise(point)
-        negligible += weighted_sum(point, point.free_gradient, resolution.moves(point), 1.0)
-        for_gain = negligible / _MARGIN / (slope * resolution.size or math.inf)
-        return max(min(for_length, for_gain, 0.1), self._eps**0.5)
+        most_hidden = point.gradient_length / point.metric.unit * resolution.size or math.inf
+        moved = weighted_sum(point, point.free_gradient, resolution.moves(point), 1.0)
+        for_gain = (self._model.noise(point) + moved) / _MARGIN / most_hidden
+        # Half the digits are enough, unless the gradient lies in the smallest variables.
+        ample = self._eps**0.5 * min(moved / resolution.relative / most_hidden, 1.0)
+        if self._model.backend.global_size <= SMALL // 10:
+            return max(ample, self._eps)
+        return max(min(for_length / point.gradient_length, for_gain, 0.1), ample, self._eps)

@@ -50,12 +50,14 @@ class Resolution(NamedTuple):
         moves += self.least
         return backend.combine(moves, (self.relative, moves))
 
-    def root_moves(self, point: Point) -> Vector:
-        """Ample `moves`. An unknown whose root is zero is measured against the others, up to 1."""
+    def root_moves(self, point: Point, journey: Journey) -> Vector:
+        """Ample `moves`. An unknown whose root is zero is given the size of the others, or the
+        size that x has had, up to 1."""
         backend, metric = point.metric.backend, point.metric
-        typical = point.size / metric.unit / math.sqrt(backend.global_size)
+        typical = journey.largest_x_norm / (point.x_norm or math.inf) * point.size / metric.unit
         least = backend.zeros() + 1 if metric.weights is None else backend.xp.sqrt(metric.weights)
-        least = backend.xp.clip(backend.combine(least, (typical, least)), self.least, 1.0)
+        least = backend.combine(least, (typical / math.sqrt(backend.global_size), least))
+        least = backend.xp.clip(least, self.least, 1.0)
         sizes = backend.contiguous(backend.xp.maximum(abs(point.x), least))
         return backend.combine(sizes, (4 * self.relative, sizes))
 

@@ -1,7 +1,9 @@
 """Recognises a run that has no minimiser to find, and names the variables that are running off."""
 
+import copy
 import math
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -9,15 +11,17 @@ import numpy as np
 from .._backends.base import Vector
 from .._models.model import Model
 from .._models.point import Point
-from .._steps.outcome import Outcome
+from .._preconditioners.diagonal import Diagonal
+from .._steps.steihaug import Steihaug
 from .._steps.step import Step
-from . import endings
+from .._steps.subproblems import Subproblems
+from . import endings, plateau
 from .endings import Ending
 from .journey import Journey
 
-# f has levelled off once a step gains less than this part of the whole fall, and x has not if
-# that step is still this part of the whole distance.
-_LEVEL, _LONG = 1e-3, 1e-2
+# x is drifting if a step gains less than the first part of the whole fall, and yet is more than
+# the second part of the whole distance.
+_LEVEL, _LONG = 1e-2, 1e-2
 # A power law shows over this many fourfold lengthenings of the path.
 _STRETCHES = 3
 _MOST_NAMED = 4
@@ -25,26 +29,27 @@ _MOST_NAMED = 4
 
 @dataclass
 class RunawayState:
-    # Where the last step began, if it was long and gained little.
-    before: Vector | None = None
+    # Where the last step of drift with a visible gain began, and that gain.
+    drift_from: Vector | None = None
+    drift_gain: float = 0.0
+    # The gain at which the drift was last looked into while the run was going on.
+    seen_at: float = math.inf
     # Rows of the distance and f, taken whenever the distance has grown fourfold.
     marks: np.ndarray | None = None
-    # x at the last mark but one, and at the last, while the marks follow a power law.
+    # x at the last two marks, while the marks follow a power law.
     anchors: tuple[Vector, ...] = ()
 
 
 class Runaway:
-    def __init__(self, model: Model, journey: Journey) -> None:
+    def __init__(self, model: Model, subproblems: Subproblems, journey: Journey) -> None:
         self.state = RunawayState()
-        self._model, self._journey = model, journey
+        self._model, self._subproblems, self._journey = model, subproblems, journey
 
-    def note_step(self, point: Point, trial: Point, step: Step, outcome: Outcome) -> None:
-        state, distance = self.state, self._journey.distance
-        gain = point.value - trial.value
+    def note_step(self, point: Point, trial: Point, step: Step) -> None:
+        state, distance, gain = self.state, self._journey.distance, point.value - trial.value
         is_level = self._model.noise(point) < gain < _LEVEL * self._journey.fall(trial)
-        beat_its_model = outcome.ratio > 1
-        is_suspect = is_level and beat_its_model and step.length > _LONG * distance
-        state.before = point.x if is_suspect else None
+        if is_level and step.length > _LONG * distance:
+            state.drift_from, state.drift_gain = point.x, gain
         marks = np.empty((0, 2)) if state.marks is None else state.marks
         if not len(marks) or distance >= 4 * marks[-1, 0]:
             state.marks = np.vstack([marks[-_STRETCHES:], [distance, trial.value]])
@@ -69,26 +74,58 @@ class Runaway:
             return endings.unbounded(self._names(point.x))
         return None
 
-    def along_a_ray(self, point: Point) -> Ending | None:
-        """f falls along the last step's line for ever, or until it can show no more change."""
-        model, backend, before = self._model, self._model.backend, self.state.before
-        self.state.before = None
-        if before is None:
+    def along_a_ray(self, point: Point, is_last: bool) -> Ending | None:
+        """f fades for ever along the line of drift. This is asked at the last point, and before
+        that only of a drift whose gains have all but vanished."""
+        model, backend, state = self._model, self._model.backend, self.state
+        if state.drift_from is None:
             return None
-        direction = backend.combine(backend.empty(), (1.0, point.x), (-1.0, before))
-        if model.box is not None:
-            ahead = backend.xp.where(direction > 0, model.box.upper, model.box.lower)
-            direction = backend.contiguous(backend.xp.where(abs(ahead) < math.inf, 0, direction))
-        value, noise, t = point.value, model.noise(point), 1.0
-        while t * backend.eps**2 < 1:
-            further = model.advance(point, direction, t)
-            # The first must be lower, or a valley of minimisers would pass.
-            if further is None or not further.value < (value if t == 1 else value + noise):
+        if not is_last:
+            vanished = backend.eps**0.75 * self._journey.fall(point)
+            if state.drift_gain > min(vanished, 1e-6 * state.seen_at):
                 return None
-            if t > 1 and further.value > value - noise:
-                break
-            value, t = further.value, 4 * t
-        return endings.unbounded(self._names(direction))
+            state.seen_at = state.drift_gain
+        drift = backend.combine(backend.empty(), (1.0, point.x), (-1.0, state.drift_from))
+        # While f is still falling, a minimiser may lie any distance below.
+        slack = 1e-6 * state.drift_gain if is_last else 0.0
+
+        def noise(value: float) -> float:
+            return slack + max(model.noise(point) * is_last, 16 * backend.eps * abs(value))
+
+        section = self._section(point, drift)
+        ahead = plateau.level_ahead(section, noise, backend.eps**-2)
+        if ahead is None and is_last and section(1.0) - point.value < 0.75 * state.drift_gain:
+            # About a minimiser f would be even. The other variables' last corrections may hide it.
+            section = self._section(point, drift := self._flat_part(point, drift))
+            ahead = plateau.level_ahead(section, noise, backend.eps**-2)
+        least_height = max(2 * model.noise(point), 1e-5 * state.drift_gain)
+        if ahead is None or not plateau.fades(section, ahead, least_height):
+            return None
+        return endings.unbounded(self._names(drift))
+
+    def _section(self, point: Point, direction: Vector) -> plateau.Section:
+        """f along ``direction``, which loses in place the variables that a bound would stop."""
+        model, xp = self._model, self._model.backend.xp
+        if model.box is not None:
+            ahead = xp.where(direction > 0, model.box.upper, model.box.lower)
+            xp.multiply(direction, xp.isinf(ahead), out=direction)
+        return cache(lambda t: (model.advance(point, direction, t) or point).value)
+
+    def _flat_part(self, point: Point, drift: Vector) -> Vector:
+        """The drift, less what a Newton step from its far end would take back."""
+        model, subproblems, metric = self._model, self._subproblems, point.metric
+        beyond = model.advance(point, drift, 1.0)
+        if beyond is None or not (model.differentiate(beyond) and beyond.grad_norm):
+            return drift
+        pulled = copy.copy(point)
+        pulled.free_gradient = beyond.free_gradient
+        pulled.gradient_length = metric.dual_length(beyond.free_gradient)
+        curvature, radius = model.measured_curvature(point), metric.unit * metric.length(drift)
+        curvature.probed = curvature.first_product = None
+        effort = subproblems.effort._replace(tolerance=1e-5)
+        problem = subproblems.quadratic(pulled, curvature, Diagonal(metric), radius, effort)
+        step = subproblems.solve(pulled, problem, Steihaug).step(radius)
+        return model.backend.combine(drift, (1.0, drift), (step.factor, step.vector))
 
     def along_a_curve(self, point: Point) -> Ending | None:
         """For a run that cannot pin x down: f has been fading as a power of the distance."""

@@ -45,7 +45,7 @@ class Stopping:
         self.tolerances = Tolerances(model, limits)
         self._promise = Promise(model, subproblems, journey, clock, dense)
         self._stagnation = Stagnation(model, journey)
-        self._runaway = Runaway(model, journey)
+        self._runaway = Runaway(model, subproblems, journey)
         self._saddles = Saddles(model, subproblems, self._promise, journey, limits.second_order)
         parts = (self.tolerances, self._stagnation, self._runaway, self._saddles)
         self.state = StoppingState(journey, *(part.state for part in parts))  # type: ignore[arg-type]
@@ -64,7 +64,7 @@ class Stopping:
         self._journey.note_step(trial, step)
         self._stagnation.note_step(point, trial, step, outcome)
         if not self.tolerances.are_given:
-            self._runaway.note_step(point, trial, step, outcome)
+            self._runaway.note_step(point, trial, step)
         self._has_doubted, self._if_no_escape = False, None
 
     def note_rejection(self, outcome: Outcome, nit: int) -> bool:
@@ -109,9 +109,12 @@ class Stopping:
         if is_default and point.grad_norm <= kept_at:
             self.state.kept_at = kept_at
             return self._success(point)
+        runaway = self._runaway
         if point.grad_norm == 0 or self.tolerances.are_met(point):
-            return self._unless_saddle(point, self._stationary(point))
-        if ending := self._runaway.to_infinity(point, is_stuck) or self._runaway.along_a_ray(point):
+            return self._runs_off(point, is_open=True) or self._unless_saddle(
+                point, self._stationary(point)
+            )
+        if ending := runaway.to_infinity(point, is_stuck) or runaway.along_a_ray(point, False):
             return ending
         in_doubt = is_stuck or (is_default and (self._in_doubt or self._stagnation.raises_doubt()))
         self._in_doubt, self._has_doubted = False, self._has_doubted or in_doubt
@@ -130,16 +133,15 @@ class Stopping:
             return self._stationary(point) if finding.holds else self._stalled(point)
         if is_stuck:
             self._model.forget()
-        if in_doubt or (self._journey.distance and not finding.step.on_boundary):
+        if in_doubt:
             self._lead = finding.newton
+        elif self._journey.distance and not finding.step.on_boundary:
+            self._lead = finding.newton._replace(radius=0.0)
         return None
 
     def _kept(self, point: Point, finding: Finding, nit: int) -> Ending | None:
         """The promise holds at ``point``."""
-        is_open = finding.is_noisy or (
-            self.state.runaway.anchors and self._model.is_degenerate(point)
-        )
-        if is_open and (ending := self._runaway.along_a_curve(point)):
+        if ending := self._runs_off(point, finding.is_noisy):
             return ending
         ending = self._unless_saddle(point, self._stationary(point))
         if ending is None or ending.status is not Status.CONVERGED or finding.is_noisy:
@@ -150,6 +152,16 @@ class Stopping:
             return ending
         self._lead, self.state.kept_at = finding.newton._replace(attempts=1), point.grad_norm
         return None
+
+    def _runs_off(self, point: Point, is_open: bool) -> Ending | None:
+        """For the last point of a run, which ``is_open`` if the Newton step has not pinned it."""
+        if self.tolerances.are_given:
+            return None
+        runaway = self._runaway
+        if runaway.state.anchors and (is_open or self._model.is_degenerate(point)):
+            if ending := runaway.along_a_curve(point):
+                return ending
+        return runaway.along_a_ray(point, is_last=True)
 
     def _unless_saddle(self, point: Point, ending: Ending) -> Ending | None:
         is_root = self._model.front_end == "root" and ending.status is not Status.NOT_A_ROOT
@@ -164,7 +176,9 @@ class Stopping:
         is_met = tolerances.are_met(point) and not tolerances.are_below_noise(point)
         if isinstance(model, GaussNewton) and model.front_end == "root" and not is_met:
             assert isinstance(point, FitPoint)
-            if not model.is_root(point, Resolution.at(point, self._journey).root_moves(point)):
+            if not model.is_root(
+                point, Resolution.at(point, self._journey).root_moves(point, self._journey)
+            ):
                 return endings.not_a_root(tolerances.error(point))
         if not tolerances.are_given:
             return self._success(point)
@@ -181,7 +195,7 @@ class Stopping:
 
     def _stalled(self, point: Point) -> Ending:
         model, stagnation = self._model, self._stagnation
-        if ending := self._runaway.along_a_curve(point):
+        if ending := self._runs_off(point, is_open=True):
             return ending
         if not stagnation.culprit:
             return endings.stalled(
