@@ -7,7 +7,7 @@ from typing import Any
 from . import store
 from .conftest import Settings
 from .problems.base import Array
-from .problems.fields import bounded_denoising
+from .problems.denoising import bounded_denoising
 from .solvers import solve, tolerance_of
 from .speedups import speedup
 

@@ -9,30 +9,33 @@ import scipy.sparse
 
 from .cutest import s2mpj, suites
 from .meter import TIME_CAP, Limits
-from .problems import PROBLEMS
+from .problems import HELD_OUT, PROBLEMS, TUNING, build
 from .problems.fitting import saturated_deblurring
 from .problems.separable import quartic_springs
 from .solvers import installed_matrix_free_peers, solve, tolerance_of
 from .speedups import speedup
 
-BUILDERS = {**PROBLEMS, "springs": quartic_springs}
+BUILDERS = {name: entry.builder for name, entry in PROBLEMS.items()} | {"quartic": quartic_springs}
+PORTABLE = [name for name in BUILDERS if name not in PROBLEMS or PROBLEMS[name].portable]
 every_problem = pytest.mark.parametrize("name", BUILDERS)
 STEP = 1e-6
+# The size of a modest move, where that is not 1.
+UNITS = {"poisson": 1e-5}
 
 
 def assert_close(found: object, expected: object, tolerance: float) -> None:
     assert np.max(np.abs(np.subtract(found, expected))) <= tolerance * np.max(np.abs(expected))
 
 
-def point_and_direction(x0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    shift, direction = np.random.default_rng(1).standard_normal((2, x0.size))
+def point_and_direction(x0: np.ndarray, unit: float = 1) -> tuple[np.ndarray, np.ndarray]:
+    shift, direction = unit * np.random.default_rng(1).standard_normal((2, x0.size))
     return x0 + 0.05 * shift, direction
 
 
 @every_problem
 def test_derivatives_match_differences(name: str) -> None:
     problem = BUILDERS[name](500)
-    x, v = point_and_direction(problem.x0)
+    x, v = point_and_direction(problem.x0, UNITS.get(name, 1))
     ahead, behind = x + STEP * v, x - STEP * v
     assert_close((problem.f(ahead) - problem.f(behind)) / (2 * STEP), problem.grad(x) @ v, 1e-5)
     assert_close((problem.grad(ahead) - problem.grad(behind)) / (2 * STEP), problem.hvp(x, v), 1e-5)
@@ -47,7 +50,7 @@ def test_jacobian_matches_differences_and_its_transpose() -> None:
     assert_close(jacobian.rmatvec(u) @ v, u @ jacobian.matvec(v), 1e-12)
 
 
-@every_problem
+@pytest.mark.parametrize("name", PORTABLE)
 def test_float32_stays_float32(name: str) -> None:
     single, double = BUILDERS[name](500, dtype=np.float32), BUILDERS[name](500)
     g = single.grad(single.x0)
@@ -58,15 +61,40 @@ def test_float32_stays_float32(name: str) -> None:
 @every_problem
 def test_cache_notices_an_overwritten_point(name: str) -> None:
     used, fresh = BUILDERS[name](500), BUILDERS[name](500)
-    x, v = point_and_direction(used.x0)
+    x, v = point_and_direction(used.x0, UNITS.get(name, 1))
     used.hvp(x, v)
-    x[1] += 0.5
+    x[1] += v[1]
     assert used.f(x) == fresh.f(x)
     assert np.array_equal(used.hvp(x, v), fresh.hvp(x, v))
 
 
+@pytest.mark.parametrize("name", [name for name, entry in PROBLEMS.items() if entry.convex])
+def test_convex_problems_have_no_negative_curvature(name: str) -> None:
+    problem = BUILDERS[name](200)
+    x, _ = point_and_direction(problem.x0, UNITS.get(name, 1))
+    curvatures = np.linalg.eigvalsh([problem.hvp(x, spike) for spike in np.eye(x.size)])
+    assert curvatures[0] >= -1e-12 * curvatures[-1]
+
+
+def test_the_held_out_set_has_not_moved() -> None:
+    # Adding or renaming a problem could bring in one that trgpu has been tuned on.
+    assert (
+        set(PROBLEMS) - set(TUNING)
+        == set(HELD_OUT)
+        == {
+            *("combustion", "ginzburg-landau", "gravity", "journal-bearing", "morse-alloy", "nmf"),
+            *("optimal-control", "p-laplacian", "phase-retrieval", "registration"),
+        }
+    )
+
+
+def test_a_problem_for_the_cpu_refuses_another_device() -> None:
+    with pytest.raises(ValueError, match="written for the CPU"):
+        build("springs", reduced=True, device="cuda")
+
+
 def test_a_stopped_peer_does_no_more_than_it_would_alone() -> None:
-    problem = PROBLEMS["denoising"](900)
+    problem = PROBLEMS["denoising"].build(900)
     tolerance = tolerance_of(problem)
     run = solve("trust-ncg", problem, tolerance)
     derivatives = {"jac": problem.grad, "hessp": problem.hvp}
@@ -80,7 +108,7 @@ def test_a_stopped_peer_does_no_more_than_it_would_alone() -> None:
 
 @pytest.mark.parametrize("peer", installed_matrix_free_peers())
 def test_peers_finish_or_are_shown_as_capped(peer: str) -> None:
-    problem = PROBLEMS["double-well"](500)
+    problem = PROBLEMS["double-well"].build(500)
     start = problem.x0.copy()
     finished = solve(peer, problem, tolerance_of(problem))
     capped = solve(peer, problem, tolerance_of(problem), Limits(seconds=0))

@@ -14,7 +14,7 @@ import trgpu
 from . import store
 from .conftest import Settings
 from .meter import UNLIMITED, Limits, Meter, Run
-from .problems.fields import denoising
+from .problems.denoising import denoising
 from .problems.grids import side_for
 from .speedups import speedup
 

@@ -54,7 +54,9 @@ class PointCache:
     """
 
     def __init__(
-        self, shared: Callable[[Array], Any], curvature: Callable[[Array, Any], Any]
+        self,
+        shared: Callable[[Array], Any],
+        curvature: Callable[[Array, Any], Any] = lambda x, shared: shared,
     ) -> None:
         self._compute_shared = shared
         self._compute_curvature = curvature

@@ -1,70 +1,12 @@
-"""Problems whose unknown is a field on a grid."""
+"""Energies of fields on a grid: a linear elliptic operator, and a term at each point."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
 from .base import Array, PointCache, Problem, namespace, place
-from .grids import add_transposed_differences, differences, laplacian, side_for
-
-
-def photograph(side: int) -> np.ndarray:
-    """A grey square from the middle of scikit-image's retina, mirrored outwards if need be."""
-    from skimage import color, data
-
-    grey = color.rgb2gray(data.retina())
-    grey = np.pad(grey, max(0, (side - len(grey) + 1) // 2), mode="reflect")
-    corner = (len(grey) - side) // 2
-    return grey[corner : corner + side, corner : corner + side].copy()
-
-
-def denoising(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
-    """½‖x − y‖² + 0.1 Σ √(‖∇x‖² + 0.01²), from the noisy photograph y."""
-    weight, smoothing = 0.1, 0.01
-    side = side_for(n, 2)
-    noise = 0.1 * np.random.default_rng(0).standard_normal((side, side))
-    noisy = place(photograph(side) + noise, device, dtype)
-    xp = namespace(noisy)
-
-    def slopes(x: Array) -> tuple[Array, ...]:
-        down, across = differences(x.reshape(side, side))
-        return down, across, xp.sqrt(down * down + across * across + smoothing**2)
-
-    def diffusion_tensor(x: Array, shared: tuple[Array, ...]) -> tuple[Array, ...]:
-        down, across, length = shared
-        down, across, factor = down / length, across / length, weight / length
-        return factor * (1 - down * down), -factor * down * across, factor * (1 - across * across)
-
-    cache = PointCache(slopes, diffusion_tensor)
-
-    def f(x: Array) -> float:
-        misfit = x - noisy.ravel()
-        return float(0.5 * (misfit @ misfit) + weight * cache.shared(x)[2].sum())
-
-    def grad(x: Array) -> Array:
-        down, across, length = cache.shared(x)
-        factor = weight / length
-        misfit = x.reshape(side, side) - noisy
-        return add_transposed_differences(misfit, factor * down, factor * across)
-
-    def hvp(x: Array, v: Array) -> Array:
-        dd, da, aa = cache.curvature(x)
-        image = v.reshape(side, side)
-        down, across = differences(image)
-        return add_transposed_differences(
-            image.copy(), dd * down + da * across, da * down + aa * across
-        )
-
-    return Problem(f, grad, hvp, noisy.ravel().copy(), forget=cache.forget)
-
-
-def bounded_denoising(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
-    """Denoising with every pixel held to the middle third of the clean photograph's greys."""
-    lower, upper = np.quantile(photograph(side_for(n, 2)), [1 / 3, 2 / 3]).tolist()
-    problem = denoising(n, device, dtype)
-    return replace(problem, x0=problem.x0.clip(lower, upper), bounds=(lower, upper))
+from .grids import laplacian, side_for
 
 
 def double_well(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
@@ -90,42 +32,6 @@ def double_well(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem
         return coupling @ v + cache.curvature(x) * v
 
     return Problem(f, grad, hvp, x0, forget=cache.forget)
-
-
-def stiff_chain(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
-    """Σ √(1 + (xᵢ₊₁ − xᵢ)²) + 0.0005‖x − t‖², from 0, with t scattered by 50 about a slow wave.
-
-    It is convex, its links are 4000 times as stiff as its tethers, and each variable has about
-    50 link lengths to travel. CG that stops at its first boundary crossing crawls here.
-    """
-    tether = 1e-3
-    scatter = np.random.default_rng(0).standard_normal(n)
-    target = place(50 * (1 + np.sin(np.arange(n) / 50) + scatter), device, dtype)
-    xp = namespace(target)
-
-    def links(x: Array) -> tuple[Array, Array]:
-        rise = x[1:] - x[:-1]
-        return rise, xp.sqrt(1 + rise * rise)
-
-    def add_link_forces(total: Array, force: Array) -> Array:
-        total[1:] += force
-        total[:-1] -= force
-        return total
-
-    cache = PointCache(links, lambda x, shared: 1 / (shared[1] * shared[1] * shared[1]))
-
-    def f(x: Array) -> float:
-        gap = x - target
-        return float(cache.shared(x)[1].sum() + 0.5 * tether * (gap @ gap))
-
-    def grad(x: Array) -> Array:
-        rise, length = cache.shared(x)
-        return add_link_forces(tether * (x - target), rise / length)
-
-    def hvp(x: Array, v: Array) -> Array:
-        return add_link_forces(tether * v, cache.curvature(x) * (v[1:] - v[:-1]))
-
-    return Problem(f, grad, hvp, xp.zeros_like(target), forget=cache.forget)
 
 
 def rough_diffusion(n: int, device: str = "cpu", dtype: Any = np.float64) -> Problem:
@@ -156,3 +62,97 @@ def rough_diffusion(n: int, device: str = "cpu", dtype: Any = np.float64) -> Pro
         return diffusion @ v + cache.curvature(x) * v
 
     return Problem(f, grad, hvp, namespace(source).zeros_like(source), forget=cache.forget)
+
+
+def combustion(n: int) -> Problem:
+    """∫ ½‖∇x‖² − 8 exp(x) over the unit cube, from 0: MINPACK-2's solid fuel ignition, in 3-D.
+
+    It is unbounded below. The steady state is the local minimum beside the start.
+    """
+    side = side_for(n, 3)
+    conduction, reaction = laplacian(side, side, side), 8 / (side + 1) ** 2
+    cache = PointCache(lambda x: (conduction @ x, reaction * np.exp(x)), lambda x, both: both[1])
+
+    def f(x: Array) -> float:
+        flow, heat = cache.shared(x)
+        return float(0.5 * (x @ flow) - heat.sum())
+
+    def grad(x: Array) -> Array:
+        flow, heat = cache.shared(x)
+        return flow - heat
+
+    def hvp(x: Array, v: Array) -> Array:
+        return conduction @ v - cache.curvature(x) * v
+
+    return Problem(f, grad, hvp, np.zeros(side**3), forget=cache.forget)
+
+
+def journal_bearing(n: int) -> Problem:
+    """∫ ½(1 + ε cos θ)³‖∇p‖² − ε p sin θ over (0, 2π) × (0, 20), with p ≥ 0 and ε = 0.1.
+
+    It is MINPACK-2's pressure in a film of oil, from p = max(sin θ, 0).
+    """
+    eccentricity = 0.1
+    side = side_for(n, 2)
+    around, along = 2 * np.pi / (side + 1), 20 / (side + 1)
+    angles = around * np.arange(1, side + 1)
+
+    def film(angle: Array) -> sparse.dia_matrix:
+        return sparse.diags((1 + eccentricity * np.cos(angle)) ** 3)
+
+    step = sparse.diags([1.0, -1.0], [0, -1], (side + 1, side))
+    ring = step.T @ film(around * (np.arange(side + 1) + 0.5)) @ step / around**2
+    axial = sparse.kron(film(angles), laplacian(side)) / along**2
+    stiffness = (sparse.kron(ring, sparse.identity(side)) + axial).tocsr()
+    wave = np.sin(angles).repeat(side)
+    load = eccentricity * wave
+    cache = PointCache(lambda x: stiffness @ x)
+
+    def f(x: Array) -> float:
+        return float(0.5 * (x @ cache.shared(x)) - load @ x)
+
+    def grad(x: Array) -> Array:
+        return cache.shared(x) - load
+
+    def hvp(x: Array, v: Array) -> Array:
+        return stiffness @ v
+
+    return Problem(f, grad, hvp, wave.clip(0), forget=cache.forget, bounds=(0.0, np.inf))
+
+
+def ginzburg_landau(n: int) -> Problem:
+    """∫ ½|(∇ − iA)ψ|² + ¼(|ψ|² − 1)², for a square superconductor in a uniform field of 0.3.
+
+    The grid's spacing is ¼, and x holds the real and imaginary parts of ψ in turn. Vortices form
+    from the random start, and the Hessian is singular at the solution, whose phase is free.
+    """
+    spacing, field = 0.25, 0.3
+    side = side_for(n // 2, 2)
+    ahead, here = sparse.eye(side - 1, side, 1), sparse.eye(side - 1, side)
+    identity = sparse.identity(side)
+    twist = sparse.diags(np.exp(-1j * field * spacing**2 * np.arange(side)))
+    down = sparse.kron(ahead - here, identity)
+    across = sparse.kron(twist, ahead) - sparse.kron(identity, here)
+    kinetic = ((down.T @ down + across.conj().T @ across) / spacing**2).tocsr()
+
+    def terms(x: Array) -> tuple[Array, ...]:
+        psi = x.view(complex)
+        return psi, kinetic @ psi, psi.real**2 + psi.imag**2 - 1
+
+    cache = PointCache(terms, lambda x, shared: (2 * shared[2] + 1, shared[0] ** 2))
+
+    def f(x: Array) -> float:
+        _, flow, well = cache.shared(x)
+        return float(0.5 * (x @ flow.view(float)) + 0.25 * (well @ well))
+
+    def grad(x: Array) -> Array:
+        psi, flow, well = cache.shared(x)
+        return (flow + well * psi).view(float)
+
+    def hvp(x: Array, v: Array) -> Array:
+        direct, crossed = cache.curvature(x)
+        move = np.ascontiguousarray(v).view(complex)
+        return (kinetic @ move + direct * move + crossed * move.conj()).view(float)
+
+    x0 = 0.1 * np.random.default_rng(0).standard_normal(2 * side**2)
+    return Problem(f, grad, hvp, x0, forget=cache.forget)

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from .base import Array, PointCache, namespace, place
-from .fields import photograph
+from .datasets import photograph
 from .grids import laplacian, side_for
 
 
