@@ -1,5 +1,7 @@
 """Problems whose unknown is a path in time: smoothing and optimal control."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sparse
 
@@ -60,48 +62,45 @@ def optimal_control(n: int) -> Problem:
     distances = np.abs(np.add.outer(ticks, 1j * ticks).ravel() - centres[:, None])
     wanted = np.tanh(10 * (0.4 - distances))
 
-    def simulate(x: Array) -> tuple[Array, Array]:
-        states = dt * x.reshape(steps, -1)
-        for t in range(1, steps):
-            y = states[t - 1]
-            states[t] += linear @ y - dt * y * y * y
-        return states, states - wanted
-
     def backwards(sources: Array, damping: Array) -> Array:
         for t in reversed(range(steps - 1)):
             sources[t] += linear @ sources[t + 1] - damping[t] * sources[t + 1]
         return sources
 
-    def adjoint(x: Array) -> tuple[Array, ...]:
-        states, misfit = forward.shared(x)
-        damping = 3 * dt * states * states
-        return states, damping, backwards(misfit.copy(), damping)
+    class Trajectory:
+        def __init__(self, x: Array) -> None:
+            self.states = states = dt * x.reshape(steps, -1)
+            for t in range(1, steps):
+                y = states[t - 1]
+                states[t] += linear @ y - dt * y * y * y
+            self.misfit = states - wanted
 
-    def second_order(x: Array, shared: tuple[Array, ...]) -> tuple[Array, Array]:
-        states, damping, costates = shared
-        weights = np.ones_like(states)
-        weights[:-1] -= 6 * dt * states[:-1] * costates[1:]
+        # A value needs no adjoint, and products reuse the gradient's.
+        @cached_property
+        def adjoint(self) -> tuple[Array, Array]:
+            damping = 3 * dt * self.states * self.states
+            return damping, backwards(self.misfit.copy(), damping)
+
+    def second_order(x: Array, path: Trajectory) -> tuple[Array, Array]:
+        damping, costates = path.adjoint
+        weights = np.ones_like(costates)
+        weights[:-1] -= 6 * dt * path.states[:-1] * costates[1:]
         return damping, weights
 
-    # A value needs no adjoint, and products reuse the gradient's.
-    forward, backward = PointCache(simulate), PointCache(adjoint, second_order)
+    cache = PointCache(Trajectory, second_order)
 
     def f(x: Array) -> float:
-        misfit = forward.shared(x)[1]
+        misfit = cache.shared(x).misfit
         return float(0.5 * (np.vdot(misfit, misfit) + cost * (x @ x)))
 
     def grad(x: Array) -> Array:
-        return dt * backward.shared(x)[2].ravel() + cost * x
+        return dt * cache.shared(x).adjoint[1].ravel() + cost * x
 
     def hvp(x: Array, v: Array) -> Array:
-        damping, weights = backward.curvature(x)
+        damping, weights = cache.curvature(x)
         moves = dt * v.reshape(steps, -1)
         for t in range(1, steps):
             moves[t] += linear @ moves[t - 1] - damping[t - 1] * moves[t - 1]
         return dt * backwards(weights * moves, damping).ravel() + cost * v
 
-    def forget() -> None:
-        forward.forget()
-        backward.forget()
-
-    return Problem(f, grad, hvp, np.zeros(wanted.size), forget=forget, bounds=(-limit, limit))
+    return Problem(f, grad, hvp, np.zeros(wanted.size), forget=cache.forget, bounds=(-limit, limit))
