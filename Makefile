@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml setup.py $(wildcard kernels/*)
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test lint bench counts clean
 
 demo: $(VENV)/installed-examples
 	$(BIN)/python examples/denoise.py
@@ -17,9 +17,13 @@ lint: $(VENV)/installed-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# A missed target is reported. Only a wrong result fails.
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m pytest bench $(PYTEST_ARGS); status=$$?; \
 	$(BIN)/python -m bench.report bench/results; exit $$status
+
+counts: $(VENV)/installed-bench
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m bench.counts $(COUNTS_ARGS)
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info trgpu/_backends/*.so

@@ -1,55 +1,31 @@
-"""Options and fixtures of the studies."""
+"""Options and fixtures of the studies, and their closing summary."""
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import pytest
 
 from . import store
-from .meter import Limits, Run
+from .meter import Limits
+from .settings import Settings
 
-FULL_SIZE = 10**6
+_SETTINGS = pytest.StashKey[Settings]()
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    add = parser.getgroup("trgpu benchmarks").addoption
-    add("--device", default="cpu", help="where trgpu runs; SciPy stays on the CPU")
-    add("--size", type=float, default=FULL_SIZE, help="n; larger studies use 10 and 100 times it")
+    add, usual = parser.getgroup("trgpu benchmarks").addoption, Settings()
+    floor, own_cap = usual.cap_floor, usual.own_limits.seconds
+    add("--device", default=usual.device, help="where trgpu runs; SciPy stays on the CPU")
+    add("--size", type=float, default=usual.size, help="n; other sizes keep their ratio to it")
     add("--cap-multiple", type=float, help="stop a peer at this multiple of trgpu's time")
-    add("--cap-floor", type=float, default=10.0, help="but give it at least this many seconds")
-    add("--own-cap", type=float, default=90.0, help="fail trgpu after this many seconds in a race")
+    add("--cap-floor", type=float, default=floor, help="but give it at least this many seconds")
+    add("--own-cap", type=float, default=own_cap, help="stop trgpu after this many seconds")
 
 
-@dataclass(frozen=True)
-class Settings:
-    device: str
-    size: int
-    cap_multiple: float | None
-    cap_floor: float
-    own_limits: Limits
-
-    @property
-    def has_targets(self) -> bool:
-        return self.size == FULL_SIZE and self.device == "cpu"
-
-    def cap(self, ours: Run, multiple: float) -> Limits:
-        """A peer's time cap, given trgpu's run and the study's own multiple."""
-        multiple = (self.cap_multiple or multiple) if ours.solved else 1
-        return Limits(seconds=max(self.cap_floor, multiple * ours.seconds))
-
-    def require(self, met: bool, measured: str) -> None:
-        """Assert a speed or memory target, in the setting for which it is stated."""
-        if not self.has_targets:
-            pytest.skip(f"targets are for the full size on the CPU; measured {measured}")
-        assert met, measured
-
-
-@pytest.fixture(scope="session", autouse=True)
-def settings(pytestconfig: pytest.Config) -> Settings:
-    option = pytestconfig.option
-    chosen = Settings(
+def pytest_configure(config: pytest.Config) -> None:
+    option = config.option
+    config.stash[_SETTINGS] = chosen = Settings(
         option.device,
         int(option.size),
         option.cap_multiple,
@@ -60,7 +36,23 @@ def settings(pytestconfig: pytest.Config) -> Settings:
         # A trial run must not overwrite the full-size figures.
         folder = f"{chosen.device.replace(':', '')}-{chosen.size}"
         os.environ["TRGPU_BENCH_RESULTS"] = str(store.directory() / folder)
-    return chosen
+
+
+def pytest_runtest_setup(item: pytest.Item) -> None:
+    item.config.stash[_SETTINGS].ledger.current_test = item.name
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_terminal_summary(terminalreporter: Any, config: pytest.Config) -> None:
+    ledger = config.stash[_SETTINGS].ledger
+    if ledger.verdicts:
+        terminalreporter.section("targets")
+        terminalreporter.line(ledger.summary())
+
+
+@pytest.fixture(scope="session")
+def settings(pytestconfig: pytest.Config) -> Settings:
+    return pytestconfig.stash[_SETTINGS]
 
 
 @pytest.fixture

@@ -10,6 +10,8 @@ from typing import Any, NoReturn
 SOLVED = "solved"
 TIME_CAP = "time cap"
 STOPPED_SHORT = "stopped short"
+# For a peer's own limit on iterations, which the meter replaces.
+NO_LIMIT = 10**9
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Limits:
     seconds: float = math.inf
     values: float = math.inf
     products: float = math.inf
+    gradients: float = math.inf
 
 
 UNLIMITED = Limits()
@@ -37,10 +40,17 @@ class Run:
     # A solver that stops by itself may go on a little, to look for negative curvature.
     products_to_tolerance: int | None
     device: str
+    # f at the answer, or the least one seen if there was no answer.
+    value: float | None = None
+    claimed_success: bool = False
 
     @property
     def solved(self) -> bool:
         return self.outcome == SOLVED
+
+    @property
+    def wrong(self) -> bool:
+        return self.claimed_success and not self.solved
 
     @property
     def own_seconds_per_product(self) -> float:
@@ -64,6 +74,7 @@ class Meter:
     ) -> None:
         self.outcome: str | None = None
         self.counts: Counter[str] = Counter()
+        self.least_value = math.inf
         self._tolerance = tolerance
         self._limits = limits
         self._stop_at_tolerance = stop_at_tolerance
@@ -120,7 +131,9 @@ class Meter:
         finally:
             self._seconds = self._now() - self._began - self._judging_seconds
 
-    def finish(self, answer_norm: float | None = None, device: str = "cpu") -> Run:
+    def finish(
+        self, answer_norm: float | None = None, device: str = "cpu", claimed_success: bool = False
+    ) -> Run:
         """The run, given the gradient norm at the point that the solver returned, if it did."""
         norm = self._least_norm if answer_norm is None else answer_norm
         return Run(
@@ -133,4 +146,6 @@ class Meter:
             grad_norm=norm,
             products_to_tolerance=self._products_to_tolerance,
             device=device,
+            value=self.least_value if self.least_value < math.inf else None,
+            claimed_success=claimed_success,
         )

@@ -72,7 +72,8 @@ def main(n: int) -> None:
     spread = {"comm": comm} if comm.size > 1 else {}
     comm.Barrier()
     result = meter.time(lambda: trgpu.minimize(f, grad, hvp, slab.x0, gtol=tolerance, **spread))
-    run, value = meter.finish(slab.gradient_norm(result.x)), slab.f(result.x)
+    run = meter.finish(slab.gradient_norm(result.x), claimed_success=bool(result.success))
+    value = slab.f(result.x)
     if comm.rank == 0:
         print(json.dumps({"n": side**3, "ranks": comm.size, "f": value, "run": asdict(run)}))
 

@@ -8,7 +8,6 @@ for it. trgpu has to stop by itself, and is judged at the point that it returns.
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,20 @@ import scipy.optimize
 
 import trgpu
 
-from .meter import UNLIMITED, Limits, Meter, Run
+from .meter import NO_LIMIT, UNLIMITED, Limits, Meter, Run
 from .problems.base import Array, Problem, namespace
 
-NO_LIMIT = 10**9
 _SCIPY_OPTIONS: dict[str, dict[str, float]] = {
-    "trust-ncg": {"gtol": 0.0},
-    "trust-krylov": {"gtol": 0.0},
-    "trust-exact": {"gtol": 0.0},
-    "Newton-CG": {"xtol": 0.0},
-    "L-BFGS-B": {"gtol": 0.0, "ftol": 0.0, "maxfun": NO_LIMIT},
+    "trust-ncg": {"gtol": 0.0, "maxiter": NO_LIMIT},
+    "trust-krylov": {"gtol": 0.0, "maxiter": NO_LIMIT},
+    "trust-exact": {"gtol": 0.0, "maxiter": NO_LIMIT},
+    "Newton-CG": {"xtol": 0.0, "maxiter": NO_LIMIT},
+    "L-BFGS-B": {"gtol": 0.0, "ftol": 0.0, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT},
+    "TNC": {"gtol": 0.0, "ftol": 0.0, "xtol": 0.0, "maxfun": NO_LIMIT},
 }
-SCIPY_MATRIX_FREE = ("trust-ncg", "trust-krylov", "Newton-CG", "L-BFGS-B")
+# In each, the method that most often wins comes first.
+SCIPY_MATRIX_FREE = ("Newton-CG", "L-BFGS-B", "trust-ncg", "trust-krylov")
+SCIPY_BOUNDED = ("L-BFGS-B", "TNC")
 TORCHMIN = "pytorch-minimize"
 
 
@@ -36,8 +37,9 @@ def is_peer(solver: str) -> bool:
     return solver in _SCIPY_OPTIONS or solver == TORCHMIN
 
 
-def installed_matrix_free_peers() -> tuple[str, ...]:
-    return SCIPY_MATRIX_FREE + ((TORCHMIN,) if find_spec("torchmin") else ())
+def scipy_peers(problem: Problem) -> tuple[str, ...]:
+    """The SciPy methods that can take on a large problem."""
+    return SCIPY_MATRIX_FREE if problem.bounds is None else SCIPY_BOUNDED
 
 
 def length(vector: Array) -> float:
@@ -93,12 +95,20 @@ def solve(
     elif (result := meter.time(lambda: _trgpu(solver, metered, tolerance))) is not None:
         inspect(result.x)
         problem.forget()
-        return meter.finish(gradient_norm(problem, result.x, problem.grad(result.x)), result.device)
+        norm = gradient_norm(problem, result.x, problem.grad(result.x))
+        run = meter.finish(norm, result.device, bool(result.success))
+        return replace(run, value=float(problem.f(result.x)))
     return meter.finish(device=device_of(problem.x0))
 
 
 def _metered(problem: Problem, meter: Meter) -> Problem:
+    counted_f = meter.counted("values", problem.f)
     counted_grad = meter.counted("gradients", problem.grad)
+
+    def f(x: Array) -> float:
+        value = counted_f(x)
+        meter.least_value = min(meter.least_value, float(value))
+        return value
 
     def grad(x: Array) -> Array:
         g = counted_grad(x)
@@ -107,7 +117,7 @@ def _metered(problem: Problem, meter: Meter) -> Problem:
 
     return replace(
         problem,
-        f=meter.counted("values", problem.f),
+        f=f,
         grad=grad,
         hvp=meter.counted("products", problem.hvp),
         hess=problem.hess and meter.counted("matrices", problem.hess),
@@ -117,14 +127,14 @@ def _metered(problem: Problem, meter: Meter) -> Problem:
 def _scipy(method: str, problem: Problem) -> Any:
     keywords: dict[str, Any] = {}
     if problem.bounds is not None:
-        if method != "L-BFGS-B":
+        if method not in SCIPY_BOUNDED:
             raise NotImplementedError(f"{method} cannot honour bounds")
         keywords["bounds"] = scipy.optimize.Bounds(*problem.bounds)
     if method == "trust-exact":
         keywords["hess"] = problem.hess
-    elif method != "L-BFGS-B":
+    elif method not in SCIPY_BOUNDED:
         keywords["hessp"] = problem.hvp
-    options = {"maxiter": NO_LIMIT, **_SCIPY_OPTIONS[method]}
+    options = dict(_SCIPY_OPTIONS[method])
     return scipy.optimize.minimize(
         problem.f, problem.x0, method=method, jac=problem.grad, options=options, **keywords
     )

@@ -13,20 +13,22 @@ class Speedup(NamedTuple):
     is_lower_bound: bool
 
     def __str__(self) -> str:
+        if math.isnan(self.factor):
+            return "unsolved"
         return f"{'> ' if self.is_lower_bound else ''}{self.factor:.2f}×"
 
 
-def speedup(ours: Run, peers: Iterable[Run]) -> Speedup:
-    """Over the fastest peer. One at its time cap counts as if it had finished just then.
+def fastest(peers: Iterable[Run]) -> Run:
+    """The first to finish. Failing that, the first to reach a time cap, or else to give up."""
+    return min(peers, key=lambda run: (not run.solved, run.outcome != TIME_CAP, run.seconds))
 
-    A peer that gave up is left out, unless all did: then the time that they took is the bound.
-    """
+
+def speedup(ours: Run, peers: Iterable[Run]) -> Speedup:
+    """Over the fastest peer. If none finished, the time that it had taken gives a bound."""
     if not ours.solved:
         return Speedup(math.nan, False)
-    peers = list(peers)
-    contenders = [run for run in peers if run.solved or run.outcome == TIME_CAP] or peers
-    fastest = min(contenders, key=lambda run: run.seconds)
-    return Speedup(fastest.seconds / ours.seconds, not fastest.solved)
+    best = fastest(peers)
+    return Speedup(best.seconds / ours.seconds, not best.solved)
 
 
 def mean_speedup(speedups: Iterable[Speedup]) -> Speedup:

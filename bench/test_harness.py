@@ -1,6 +1,10 @@
 """Checks that the benchmarks measure what they say. Nothing here is timed."""
 
+import ast
 from dataclasses import replace
+from graphlib import TopologicalSorter
+from importlib.util import find_spec, resolve_name
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,7 +16,7 @@ from .meter import TIME_CAP, Limits
 from .problems import HELD_OUT, PROBLEMS, TUNING, build
 from .problems.fitting import saturated_deblurring
 from .problems.separable import quartic_springs
-from .solvers import installed_matrix_free_peers, solve, tolerance_of
+from .solvers import SCIPY_BOUNDED, SCIPY_MATRIX_FREE, TORCHMIN, solve, tolerance_of
 from .speedups import speedup
 
 BUILDERS = {name: entry.builder for name, entry in PROBLEMS.items()} | {"quartic": quartic_springs}
@@ -93,6 +97,34 @@ def test_a_problem_for_the_cpu_refuses_another_device() -> None:
         build("springs", reduced=True, device="cuda")
 
 
+def test_imports_have_no_cycle() -> None:
+    root = Path(__file__).parent
+    paths = {path.relative_to(root.parent): path for path in root.rglob("*.py")}
+    modules = {".".join(p.with_suffix("").parts).removesuffix(".__init__"): p for p in paths}
+    imports: dict[str, set[str]] = {module: set() for module in modules}
+    for module, path in modules.items():
+        # Imports inside functions count too, since that is where a cycle hides.
+        for node in ast.walk(ast.parse(paths[path].read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                imports[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                package = ".".join(path.parent.parts)
+                source = resolve_name("." * node.level + (node.module or ""), package)
+                members = (f"{source}.{alias.name}" for alias in node.names)
+                imports[module] |= {name if name in modules else source for name in members}
+    assert "bench.torch_peer" in imports["bench.solvers"]
+    TopologicalSorter(imports).prepare()
+
+
+@pytest.mark.parametrize("peer", SCIPY_BOUNDED)
+def test_peers_with_bounds_reach_the_same_minimum(peer: str) -> None:
+    problem = PROBLEMS["obstacle"].build(200)
+    ours, theirs = (solve(solver, problem, tolerance_of(problem)) for solver in ("auto", peer))
+    assert ours.solved
+    assert theirs.solved
+    assert theirs.value == pytest.approx(ours.value, rel=1e-9)
+
+
 def test_a_stopped_peer_does_no_more_than_it_would_alone() -> None:
     problem = PROBLEMS["denoising"].build(900)
     tolerance = tolerance_of(problem)
@@ -106,8 +138,10 @@ def test_a_stopped_peer_does_no_more_than_it_would_alone() -> None:
     assert run.products <= alone.nhev
 
 
-@pytest.mark.parametrize("peer", installed_matrix_free_peers())
+@pytest.mark.parametrize("peer", [*SCIPY_MATRIX_FREE, *SCIPY_BOUNDED[1:], TORCHMIN])
 def test_peers_finish_or_are_shown_as_capped(peer: str) -> None:
+    if peer == TORCHMIN and not find_spec("torchmin"):
+        pytest.skip("pytorch-minimize is not installed")
     problem = PROBLEMS["double-well"].build(500)
     start = problem.x0.copy()
     finished = solve(peer, problem, tolerance_of(problem))

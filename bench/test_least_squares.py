@@ -12,11 +12,11 @@ from scipy.sparse.linalg import LinearOperator
 import trgpu
 
 from . import store
-from .conftest import Settings
-from .meter import Limits, Meter, Run
+from .meter import NO_LIMIT, Limits, Meter, Run
 from .problems.base import Array
 from .problems.fitting import Fit, saturated_deblurring
-from .solvers import NO_LIMIT, device_of, length, synchroniser
+from .settings import Settings
+from .solvers import device_of, length, synchroniser
 from .speedups import speedup
 
 
@@ -55,15 +55,16 @@ def run_fit(fit: Fit, *, peer: bool, limits: Limits) -> Run:
     result = meter.time(lambda: trgpu.least_squares(residual, jacobian, fit.x0, gtol=tolerance))
     if result is None:
         return meter.finish(device=device_of(fit.x0))
-    return meter.finish(gradient_norm(fit, result.x), result.device)
+    return meter.finish(gradient_norm(fit, result.x), result.device, bool(result.success))
 
 
 def test_least_squares(settings: Settings, once: Callable[..., Any]) -> None:
     fit = saturated_deblurring(settings.size, settings.device)
     ours = once(lambda: run_fit(fit, peer=False, limits=settings.own_limits))
-    assert ours.solved, ours
+    if not settings.finished(ours):
+        return
     theirs = run_fit(saturated_deblurring(settings.size), peer=True, limits=settings.cap(ours, 8))
     runs = {"auto": asdict(ours), "least_squares, lsmr": asdict(theirs)}
     store.save("pairs", "least-squares", n=fit.x0.size, title="deblurring fit", runs=runs)
     gain = speedup(ours, [theirs])
-    settings.require(gain.factor >= 2, f"{gain} over SciPy")
+    settings.require(gain.factor >= 2, f"{gain} over SciPy; the target is 2×")

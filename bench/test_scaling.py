@@ -13,10 +13,10 @@ from trgpu import TrustRegion
 from trgpu._backends.cpu import cpu_backend
 
 from . import store
-from .conftest import Settings
 from .meter import Run
 from .problems.separable import quartic_springs
 from .scaling import kernel_bandwidths, measure_solver, typical_run
+from .settings import Settings
 
 # Sizes are named by their power of ten at the full size.
 POWERS = range(3, 9)
@@ -44,8 +44,7 @@ def measured(method: str, power: int, dtype: str, settings: Settings) -> dict[st
 @every_dtype
 @every_size
 def test_solve(power: int, dtype: str, settings: Settings, once: Callable[..., Any]) -> None:
-    run = Run(**once(measured, "auto", power, dtype, settings)["run"])
-    assert run.solved, run
+    settings.finished(Run(**once(measured, "auto", power, dtype, settings)["run"]))
 
 
 @every_dtype
@@ -55,7 +54,9 @@ def test_own_time_grows_as_a_copy_does_to_1e8(dtype: str, settings: Settings) ->
         return Run(**record["run"]).own_seconds_per_product / record["copy_seconds"]
 
     growth = in_copies(8) / in_copies(7)
-    settings.require(growth <= 1.5, f"growth {growth:.2f} times as fast as a copy's")
+    settings.require(
+        growth <= 1.5, f"growth {growth:.2f} times as fast as a copy's; the target is 1.5"
+    )
 
 
 def test_float64_fits_in_16_gb_at_1e8(settings: Settings) -> None:
@@ -74,7 +75,9 @@ def test_vectors_held(method: str, vectors: int, extra_bytes: float, settings: S
         pytest.skip("device memory is not traced")
     # Python's small objects are traced too, and come to a small fraction of a vector.
     allowed = vectors + extra_bytes / (8 * record["n"])
-    settings.require(round(peak, 1) <= allowed, f"a peak of {peak:.2f} vectors")
+    settings.require(
+        round(peak, 1) <= allowed, f"a peak of {peak:.2f} vectors; the target is {allowed:.0f}"
+    )
 
 
 @every_dtype
@@ -103,5 +106,5 @@ def test_threads(
     one, two = once(lambda: (on("1"), on("2")))
     n = problem.x0.size
     store.save("threads", str(n), n=n, runs={"1": asdict(one), "2": asdict(two)})
-    assert one.solved
+    settings.finished(one)
     assert (one.products, one.grad_norm) == (two.products, two.grad_norm)

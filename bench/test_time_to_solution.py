@@ -1,85 +1,45 @@
-"""Time to one gradient norm on the large problems, against every matrix-free peer."""
+"""Time to one gradient norm on the large problems, against the fastest SciPy method for each.
+
+Choose problems with ``-k``: by name, or by ``tuning`` or ``held-out``.
+"""
 
 from collections.abc import Callable
-from dataclasses import asdict
 from typing import Any
 
 import pytest
 
-from . import store
-from .conftest import Settings
-from .meter import Run
-from .problems import HEADLINE, PROBLEMS, Problem
-from .solvers import SCIPY_MATRIX_FREE, installed_matrix_free_peers, solve, tolerance_of
-from .speedups import Speedup, mean_speedup, speedup
-
-SOLVERS = ("auto", *installed_matrix_free_peers())
-# A cap only understates a speed-up. These leave room to show the targets: 4×, 2× and 1×.
-TRUST_NCG_CAP, HEADLINE_CAP, OTHER_CAP = 8.0, 3.5, 1.5
-
-
-class Contest:
-    """Makes each run once, when it is first needed, so that all verdicts come from one sitting."""
-
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._runs: dict[tuple[str, str], Run] = {}
-        self._built: dict[tuple[str, str], Problem] = {}
-
-    def problem(self, name: str, solver: str) -> Problem:
-        device = self._settings.device if solver == "auto" else "cpu"
-        if (name, device) not in self._built:
-            self._built.clear()
-            self._built[name, device] = PROBLEMS[name](self._settings.size, device)
-        return self._built[name, device]
-
-    def run(self, name: str, solver: str) -> Run:
-        if (name, solver) in self._runs:
-            return self._runs[name, solver]
-        limits = self._settings.own_limits
-        if solver != "auto":
-            headline_cap = TRUST_NCG_CAP if solver == "trust-ncg" else HEADLINE_CAP
-            multiple = headline_cap if name in HEADLINE else OTHER_CAP
-            limits = self._settings.cap(self.run(name, "auto"), multiple)
-        problem = self.problem(name, solver)
-        self._runs[name, solver] = run = solve(solver, problem, tolerance_of(problem), limits)
-        runs = {who: asdict(done) for (which, who), done in self._runs.items() if which == name}
-        store.save("time-to-solution", name, n=problem.x0.size, runs=runs)
-        return run
-
-    def speedup(self, name: str, peers: tuple[str, ...]) -> Speedup:
-        return speedup(self.run(name, "auto"), [self.run(name, peer) for peer in peers])
+from .contest import MEAN_TARGET, WORST_TARGET, Contest, hold
+from .problems import HELD_OUT, PROBLEMS, TUNING
+from .settings import Settings
+from .speedups import mean_speedup
 
 
 @pytest.fixture(scope="module")
-def contest(settings: Settings) -> Contest:
-    # Imports and compilation on first use belong to no one's time.
-    for solver in SOLVERS:
-        problem = PROBLEMS["double-well"](8000, settings.device if solver == "auto" else "cpu")
-        solve(solver, problem, tolerance_of(problem))
-    return Contest(settings)
+def held() -> dict[str, Contest]:
+    """This sitting's contests, so that no mean mixes in an earlier one."""
+    return {}
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_solve(name: str, solver: str, contest: Contest, once: Callable[..., Any]) -> None:
-    contest.problem(name, solver)
-    run = once(contest.run, name, solver)
-    if solver == "auto":
-        assert run.solved, run
+def label(name: str) -> str:
+    return f"{'tuning' if name in TUNING else 'held-out'}-{name}"
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
-def test_no_scipy_method_is_faster(name: str, contest: Contest, settings: Settings) -> None:
-    gain = contest.speedup(name, SCIPY_MATRIX_FREE)
-    settings.require(gain.factor >= 1, f"{gain} over the fastest SciPy method")
-
-
-@pytest.mark.parametrize(
-    ("peers", "target"), [(SCIPY_MATRIX_FREE, 2), (("trust-ncg",), 4)], ids=["fastest", "trust-ncg"]
-)
-def test_headline(
-    peers: tuple[str, ...], target: float, contest: Contest, settings: Settings
+@pytest.mark.parametrize("name", TUNING + HELD_OUT, ids=label)
+def test_contest(
+    name: str, held: dict[str, Contest], settings: Settings, once: Callable[..., Any]
 ) -> None:
-    gain = mean_speedup(contest.speedup(name, peers) for name in HEADLINE)
-    settings.require(gain.factor >= target, f"a geometric mean of {gain}")
+    if settings.device != "cpu" and not PROBLEMS[name].portable:
+        pytest.skip("this problem is written for the CPU")
+    held[name] = contest = once(hold, name, settings)
+    contest.save()
+    if settings.finished(contest.ours):
+        gain = contest.speedup
+        settings.require(gain.factor >= WORST_TARGET, f"{gain}; the target is {WORST_TARGET:g}×")
+
+
+@pytest.mark.parametrize("names", [HELD_OUT], ids=["held-out"])
+def test_mean(names: tuple[str, ...], held: dict[str, Contest], settings: Settings) -> None:
+    if not held.keys() >= set(names):
+        pytest.skip("the mean needs every held-out problem")
+    gain = mean_speedup(held[name].speedup for name in names)
+    settings.require(gain.factor >= MEAN_TARGET, f"{gain}; the target is {MEAN_TARGET:g}×")

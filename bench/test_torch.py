@@ -12,10 +12,10 @@ import pytest
 import trgpu
 
 from . import store
-from .conftest import Settings
 from .meter import UNLIMITED, Limits, Meter, Run
 from .problems.denoising import denoising
 from .problems.grids import side_for
+from .settings import Settings
 from .speedups import speedup
 
 
@@ -47,7 +47,9 @@ def run_denoising(n: int, device: str, *, peer: bool, limits: Limits = UNLIMITED
         result = meter.time(
             lambda: trgpu.minimize(*trgpu.from_torch(objective), start, gtol=tolerance)
         )
-    return meter.finish(None if result is None else gradient_norm(result.x), str(noisy.device))
+    if result is None:
+        return meter.finish(device=str(noisy.device))
+    return meter.finish(gradient_norm(result.x), str(noisy.device), bool(result.success))
 
 
 def test_torch(settings: Settings, once: Callable[..., Any]) -> None:
@@ -58,9 +60,10 @@ def test_torch(settings: Settings, once: Callable[..., Any]) -> None:
     for peer in (False, True):  # to get first-use costs out of the way
         run_denoising(2500, device, peer=peer)
     ours = once(lambda: run_denoising(n, device, peer=False, limits=settings.own_limits))
-    assert ours.solved, ours
+    if not settings.finished(ours):
+        return
     theirs = run_denoising(n, device, peer=True, limits=settings.cap(ours, 8))
     runs = {"auto": asdict(ours), "pytorch-minimize": asdict(theirs)}
     store.save("pairs", "torch", n=side_for(n, 2) ** 2, title="denoising in PyTorch", runs=runs)
     gain = speedup(ours, [theirs])
-    settings.require(gain.factor > 1, f"{gain} over pytorch-minimize")
+    settings.require(gain.factor > 1, f"{gain} over pytorch-minimize; the target is 1×")

@@ -11,7 +11,7 @@ import scipy.optimize
 import trgpu
 
 from . import store
-from .conftest import Settings
+from .settings import Settings
 
 TOLERANCE, ROUNDS = 1e-8, 51
 START = np.array([-1.2, 1.0])
@@ -52,4 +52,5 @@ def test_two_variables(settings: Settings, once: Callable[..., Any]) -> None:
     rounds = once(lambda: [[timeit(c, number=1) for c in CALLS.values()] for _ in range(ROUNDS)])
     seconds = dict(zip(CALLS, map(median, zip(*rounds, strict=True)), strict=True))
     store.save("two-variables", "rosenbrock", seconds=seconds)
-    settings.require(max(seconds.values()) == seconds["trust-exact"], f"these times: {seconds}")
+    listed = "; ".join(f"{name}: {1e3 * taken:.1f} ms" for name, taken in seconds.items())
+    settings.require(max(seconds.values()) == seconds["trust-exact"], listed)

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 import torchmin
 
+from .meter import NO_LIMIT
 from .problems import Problem
-from .solvers import NO_LIMIT
 
 Objective = Callable[[torch.Tensor], torch.Tensor]
 

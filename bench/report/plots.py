@@ -3,32 +3,57 @@
 from pathlib import Path
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.lines import Line2D
 
+from ..contest import Contest, stored_contests
 from ..cutest import suites, summary
-from .records import contestants, contests, records
+from ..problems import HELD_OUT, TUNING
+from ..speedups import mean_speedup
+from .records import records
 
 DTYPES = ("float64", "float32")
 
 
+def _draw_speedups(axes: Axes, title: str, contests: list[Contest]) -> None:
+    contests = sorted(contests, key=lambda contest: np.nan_to_num(contest.speedup.factor))
+    for row, contest in enumerate(contests):
+        gain = contest.speedup
+        end = gain.factor if contest.ours.solved else 1
+        if contest.ours.solved:
+            colour, marker = "C0" if end >= 1 else "C3", ">" if gain.is_lower_bound else "o"
+            axes.plot([1, end], [row, row], color=colour, marker=marker, markevery=[1])
+        offset, side = (8, "left") if end >= 1 else (-8, "right")
+        axes.annotate(
+            str(gain), (end, row), (offset, 0), textcoords="offset points", ha=side, va="center"
+        )
+    axes.axvline(1, color="k", linewidth=0.8)
+    axes.set_yticks(range(len(contests)), [contest.name for contest in contests])
+    axes.set_ylim(-0.7, len(contests) - 0.3)
+    axes.set_xscale("log", base=2)
+    axes.xaxis.set_major_formatter("{x:g}×")
+    axes.margins(x=0.2)
+    axes.grid(axis="x", alpha=0.3)
+    mean = mean_speedup(contest.speedup for contest in contests)
+    axes.set_title(f"{title}: geometric mean {mean}", loc="left")
+
+
 def time_to_solution() -> Figure:
-    problems, solvers = contests(), contestants()
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
-    axes = figure.subplots()
-    width = 0.84 / len(solvers)
-    for place, record in enumerate(problems.values()):
-        for name, run in record["runs"].items():
-            k = solvers.index(name)
-            look = {} if run.solved else {"fill": False, "hatch": "////"}
-            middle = place + (k - (len(solvers) - 1) / 2) * width
-            axes.bar(middle, run.seconds, 0.9 * width, color=f"C{k}", edgecolor=f"C{k}", **look)
-    labels = ["trgpu" if name == "auto" else name for name in solvers]
-    key = [Patch(color=f"C{k}", label=label) for k, label in enumerate(labels)]
-    key.append(Patch(fill=False, hatch="////", label="did not finish"))
-    figure.legend(handles=key, loc="outside lower center", ncols=len(key), frameon=False)
-    axes.set_xticks(range(len(problems)), list(problems))
-    axes.set(yscale="log", ylabel="seconds", title="Time to the same gradient norm")
+    contests = stored_contests()
+    groups = {
+        title: group
+        for title, names in (("Held out", HELD_OUT), ("Tuning", TUNING))
+        if (group := [contest for contest in contests if contest.name in names])
+    }
+    figure = Figure(figsize=(8, 1.8 + 0.24 * len(contests)), layout="constrained")
+    heights = [len(group) for group in groups.values()]
+    panels = figure.subplots(len(groups), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
+    for axes, (title, group) in zip(panels, groups.items(), strict=True):
+        _draw_speedups(axes, title, group)
+    panels[-1].set_xlabel("the fastest SciPy method's time over trgpu's")
+    bound = Line2D([], [], marker=">", label="a bound: no SciPy method finished")
+    figure.legend(handles=[bound], loc="outside lower right", frameon=False)
     return figure
 
 
@@ -73,8 +98,9 @@ def bandwidth() -> Figure:
 
 def draw_all(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    studies = {"time-to-solution": time_to_solution, "scaling": scaling, "bandwidth": bandwidth}
-    for study, draw in studies.items():
+    if stored_contests():
+        time_to_solution().savefig(folder / "time-to-solution.png", dpi=110)
+    for study, draw in {"scaling": scaling, "bandwidth": bandwidth}.items():
         if records(study):
             draw().savefig(folder / f"{study}.png", dpi=110)
     for suite in suites.BASELINES:

@@ -1,36 +1,13 @@
 """One Markdown section for each study. A study with no results gives an empty string."""
 
-from collections.abc import Callable
-
 from .. import store
+from ..contest import stored_contests
 from ..cutest import suites, summary
-from ..markdown import table
-from ..meter import Run
-from ..problems import HEADLINE
-from ..solvers import SCIPY_MATRIX_FREE
-from ..speedups import Speedup, mean_speedup, speedup
-from .records import contestants, contests, records
-
-
-def size(n: int) -> str:
-    mantissa, exponent = f"{n:.1e}".split("e")
-    return f"{mantissa.removesuffix('.0')}e{int(exponent)}"
-
-
-def duration(seconds: float) -> str:
-    for unit, factor in (("µs", 1e6), ("ms", 1e3)):
-        if seconds * factor < 999.5:
-            return f"{seconds * factor:.3g} {unit}"
-    return f"{seconds:.3g} s"
-
-
-def time_taken(run: Run) -> str:
-    return duration(run.seconds) if run.solved else f"> {duration(run.seconds)} ({run.outcome})"
-
-
-def section(title: str, header: list[str], rows: list[list[object]], note: str = "") -> str:
-    parts = [f"## {title}", note, table(header, rows)]
-    return "\n\n".join(filter(None, parts)) if rows else ""
+from ..speedups import speedup
+from ..targets import Ledger
+from . import contests
+from .formats import duration, section, size, time_taken
+from .records import records
 
 
 def machines() -> str:
@@ -38,42 +15,8 @@ def machines() -> str:
     return section("Hardware and versions", ["hardware", "software"], [[*m] for m in sorted(used)])
 
 
-def _by_solver(cell: Callable[[Run], str]) -> list[list[object]]:
-    solvers = contestants()
-    return [
-        [name, *(cell(record["runs"][who]) if who in record["runs"] else "" for who in solvers)]
-        for name, record in contests().items()
-    ]
-
-
-def times() -> str:
-    note = "One run each. `auto` is trgpu with default options."
-    header = ["problem", *contestants()]
-    return section("Time to the same gradient norm", header, _by_solver(time_taken), note)
-
-
-def speedups() -> str:
-    rows: list[list[object]] = []
-    gains: dict[str, tuple[Speedup, Speedup]] = {}
-    for name, record in contests().items():
-        runs, ours = record["runs"], record["runs"]["auto"]
-        if all(peer in runs for peer in SCIPY_MATRIX_FREE):
-            fastest = speedup(ours, [runs[peer] for peer in SCIPY_MATRIX_FREE])
-            gains[name] = fastest, speedup(ours, [runs["trust-ncg"]])
-            rows.append([name, size(record["n"]), ours.device, *gains[name]])
-    if all(name in gains for name in HEADLINE):
-        means = map(mean_speedup, zip(*(gains[name] for name in HEADLINE), strict=True))
-        rows.append(["geometric mean of the first four", "", "", *means])
-    header = ["problem", "n", "device", "over the fastest SciPy method", "over trust-ncg"]
-    return section("Speed-up", header, rows, "`>` marks a bound, where the peer did not finish.")
-
-
-def calls() -> str:
-    def cell(run: Run) -> str:
-        return f"{'' if run.solved else '> '}{run.values} / {run.gradients} / {run.products}"
-
-    note = "Values / gradients / Hessian products, counted by the harness."
-    return section("Calls", ["problem", *contestants()], _by_solver(cell), note)
+def contest() -> str:
+    return contests.markdown(stored_contests())
 
 
 def own_time() -> str:
@@ -174,7 +117,12 @@ def cutest() -> str:
     )
 
 
+def targets() -> str:
+    ledger = Ledger.stored()
+    return f"## Targets\n\n{ledger.summary()}" if ledger.verdicts else ""
+
+
 SECTIONS = (
-    *(machines, times, speedups, calls, own_time, scaling, bandwidth, threads),
-    *(two_variables, pairs, mpi, cutest),
+    *(machines, contest, own_time, scaling, bandwidth, threads),
+    *(two_variables, pairs, mpi, cutest, targets),
 )
