@@ -14,7 +14,6 @@ _RENAMED_IN_2 = {
     "state.inverse_curvature": "steps.subproblems.inverse_curvature",
     "scalars.hook_multiplier": "steps.subproblems.warm_starts.multiplier",
     "scalars.cauchy_multiple": "steps.subproblems.warm_starts.cauchy_multiple",
-    "scalars.nonconvex": "steps.subproblems.warm_starts.is_non_convex",
     "vectors.equilibration": "steps.subproblems.choice.weights",
     **{
         f"scalars.{name}": f"steps.subproblems.choice.{name}"

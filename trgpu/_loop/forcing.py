@@ -17,7 +17,7 @@ class Forcing:
         """Never aim beyond the end of the run, nor just short of it, which would cost a restart."""
         return 0.9 * fall_needed if self.factor < 5 * fall_needed else self.factor
 
-    def note_step(self, old: Point, new: Point) -> None:
+    def note_step(self, old: Point, new: Point, is_interior: bool) -> None:
         if old.grad_norm == 0:
             return
         change = new.grad_norm / old.grad_norm
@@ -28,4 +28,6 @@ class Forcing:
             proposed = max(proposed, carried)
         # A gradient that has grown has climbed a valley's wall. A solve that is tighter by as much
         # can both come down and go on along the floor.
-        self.factor = max(min(proposed, _LOOSEST / max(change, 1.0)), _TIGHTEST)
+        self.factor = max(
+            min(proposed, _LOOSEST / (max(change, 1.0) if is_interior else 1)), _TIGHTEST
+        )

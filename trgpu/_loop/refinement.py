@@ -20,6 +20,8 @@ _MOST_EXTENSIONS = 4
 # Fading curvature leaves about a third of the gradient. A curved valley, where to go on does not
 # pay, leaves any amount.
 _FADING = (0.2, 0.45)
+# At this ρ, f has had next to none of the model's curvature.
+_STRAIGHT = 1.8
 # A step is corrected if it gets less than this part of its prediction.
 _POOR = 0.75
 _MOST_CORRECTIONS = 3
@@ -46,7 +48,8 @@ class Refinement:
         if step.on_boundary or outcome.at_round_off or not undershot or step.slope >= 0:
             return trial, step
         left = point.metric.dual_length(trial.free_gradient) / point.gradient_length
-        if step.curvature > 0 and not _FADING[0] < left < _FADING[1]:
+        is_straight = outcome.ratio > _STRAIGHT
+        if step.curvature > 0 and not (_FADING[0] < left < _FADING[1] or is_straight):
             return trial, step
         last_t, last_slope, t = 0.0, 1.0, 1.0
         for _ in range(_MOST_EXTENSIONS):

@@ -31,7 +31,8 @@ class DifferenceSteps:
     x: np.ndarray | None = None
     steps: np.ndarray | None = None
     errors: np.ndarray | None = None
-    # Columns: the step that a search found, and the variable's size and curvature then.
+    # Columns: the step that a search found, and then the variable's size, the curvature and the
+    # error in the values.
     found: np.ndarray | None = None
 
 
@@ -47,11 +48,15 @@ class CentralDifferences:
         self._backend, self._box = backend, box
         self._accuracy, self._wanted = accuracy, wanted
 
+    @property
+    def have_met_noise(self) -> bool:
+        return self.state.found is not None and bool(self.state.found[:, 3].any())
+
     def forget(self) -> None:
         """Have the next Jacobian doubt every step, for noise has come to light."""
         self.state.x = None
         if self.state.found is not None:
-            self.state.found = self.state.found * [1, 1, -1]
+            self.state.found = self.state.found * [1, 1, -1, 0]
 
     def jacobian(
         self, function: HostFunction, x_on_device: Vector, value: np.ndarray, noise: float = 0.0
@@ -64,11 +69,13 @@ class CentralDifferences:
             state.floors = FLOOR * np.minimum(abs(x), 1)
         sizes = np.maximum(abs(x), state.floors).astype(np.float64)
         sizes[sizes < np.finfo(x.dtype).tiny / self._accuracy] = FLOOR
-        found = np.zeros((x.size, 3)) if state.found is None else state.found.copy()
+        found = np.zeros((x.size, 4)) if state.found is None else state.found.copy()
         found[~((found[:, 1] < _STALE * sizes) & (sizes < _STALE * found[:, 1])), 0] = 0
         steps = np.where(found[:, 0] > 0, found[:, 0], self._accuracy ** (1 / 3) * sizes)
         axes = self._axes(function, x, value)
-        firsts = [axis.parabola(step) for axis, step in zip(axes, steps.tolist(), strict=True)]
+        firsts = [
+            axis.first_parabola(step) for axis, step in zip(axes, steps.tolist(), strict=True)
+        ]
 
         # Round-off in the value is set by its largest term, which cancellation can hide.
         terms = [
@@ -83,14 +90,19 @@ class CentralDifferences:
 
         columns = []
         for k, axis in enumerate(axes):
+            step, _, bend, error = found[k].tolist()
             column = self._judged(*firsts[k], floor)
-            if self._is_doubtful(column, *found[k, ::2].tolist()):
+            if not self._is_doubtful(column, step, bend):
+                column = column._replace(error=max(floor, error if step else 0.0))
+            else:
                 take = partial(self._with_high_differences, axis, floor)
                 start = take(column.step or steps[k])
                 longest = max(0.05 * largest, start.step) if start.is_telling else farthest
                 column = search(take, start, floor, longest)
                 if column.is_telling:
-                    found[k] = column.step, sizes[k], column.second / column.step / column.step
+                    bend = column.second / column.step / column.step
+                    # Only a search that has fallen short has met noise.
+                    found[k] = column.step, sizes[k], bend, column.error * (column.shortfall > 1)
             found[k, 2] = abs(found[k, 2])
             columns.append(column)
         state.x, state.found = x, found
@@ -154,6 +166,7 @@ class _Axis:
         here = float(x[k])
         self._below, self._above = here - low, high - here
         self._least = 2 * float(np.spacing(abs(x[k])))
+        self._ceiling = 0.0 if here else norm(value)
         self._zero = np.zeros_like(value)
         # 0 for central differences, and otherwise the side that the last were taken on.
         self._side = 0
@@ -171,6 +184,13 @@ class _Axis:
                 return float(moved[k]) - here, there - value
 
         self._change = change
+
+    def first_parabola(self, step: float) -> tuple[float, np.ndarray, float, float]:
+        """A variable at zero has no size, and its units may be far smaller than the step."""
+        outcome = self.parabola(step)
+        while 0 < self._ceiling < outcome[3] < math.inf and outcome[2] < outcome[3]:
+            outcome = self.parabola(outcome[0] * min(math.sqrt(self._ceiling / outcome[3]), 1e-3))
+        return outcome
 
     def parabola(self, step: float) -> tuple[float, np.ndarray, float, float]:
         """The step taken, the slope, and the sizes of the first and second differences.

@@ -159,14 +159,6 @@ class GaussNewton(Model[FitPoint]):
         floor = largest * float(np.finfo(self.backend.dtype).tiny) ** 0.4
         return self.backend.contiguous(xp.where(most > 0, xp.maximum(most, floor), largest))
 
-    def has_lost_a_variable(self, old: FitPoint, new: FitPoint) -> bool:
-        before, after = self.curvature(old).column_norms, self.curvature(new).column_norms
-        if before is None or after is None or self.box is not None or new.value == 0:
-            return False
-        # Columns may fairly shrink as much as the residual has.
-        fall = new.residual_norm / old.residual_norm
-        return bool((after < before * (self.backend.eps**0.5 * fall)).any())
-
     def is_degenerate(self, point: FitPoint) -> bool:
         jacobian = point.jacobian
         return isinstance(jacobian, DenseJacobian) and any(jacobian.undetermined(self._free()))
@@ -177,10 +169,11 @@ class GaussNewton(Model[FitPoint]):
             return np.ones(self.backend.size, bool)
         return self.backend.to_host(self.box.lower < self.box.upper)
 
-    def is_root(self, point: FitPoint, moves: Vector) -> bool:
+    def is_root(self, point: FitPoint, moves: Vector, relative: float) -> bool:
         """Whether moving each xᵢ by ``moves``, or else noise, accounts for every residual.
 
-        Each equation is held to its own row of J, which a few random products size up.
+        Each equation is held to its own row of J, which a few random products size up. The moves
+        are ``relative`` times the variables' sizes.
         """
         backend, jacobian = self.backend, self.curvature(point)
 
@@ -194,6 +187,11 @@ class GaussNewton(Model[FitPoint]):
                 reach += abs(jacobian.forward(backend.multiply(change, change, moves)))
         if explains(reach):
             return True
+        # The round-off of the others can hide an equation that is all but met.
+        round_off = 16 * backend.eps / relative * backend.norm(reach)
+        reach = backend.xp.maximum(
+            reach, (reach * (backend.eps**0.25 / relative)).clip(0, round_off)
+        )
         # At a multiple root J vanishes, and only the residual itself shows what a move makes.
         for sense in (1.0, -1.0):
             moved = self.advance(point, change, sense)

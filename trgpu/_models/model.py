@@ -135,10 +135,6 @@ class Model(ABC, Generic[P]):
         """Drop whatever approximation of B has been carried from earlier points."""
         self.state.product_step.length = 0.0
 
-    def has_lost_a_variable(self, old: P, new: P) -> bool:
-        """Whether the step has run onto a plateau, from which some variable cannot be won back."""
-        return False
-
     def is_degenerate(self, point: P) -> bool:
         """Whether B is known to leave some variable undetermined."""
         return False
@@ -223,6 +219,11 @@ class Model(ABC, Generic[P]):
         """The most by which noise may part two values of f near ``point``."""
         round_off = _ROUND_OFF_ULPS * self.backend.eps * abs(point.value)
         return max(round_off, _DEVIATIONS * self.state.noise)
+
+    @property
+    def hints_at_noise(self) -> bool:
+        """Whether differences have met noise that is yet to be measured."""
+        return self._differences.have_met_noise and not self.state.noise
 
     def measure_noise(self, point: P, vector: Vector, factor: float) -> None:
         """Measure f's noise, at the scale of the step ``factor * vector``."""

@@ -94,7 +94,7 @@ class Line:
         """From one point to the next, less the variables that a bound would stop."""
         backend, x = self._backend, self._x
         jitter = backend.noise(backend.empty(), 3)
-        backend.multiply(jitter, jitter, x, 4 * backend.eps)
+        backend.multiply(jitter, jitter, x, 1.5 * backend.eps)
         along = spacing / self._length if self._length else 0.0
         direction = backend.combine(jitter, (1.0, jitter), (along, self._vector))
         if self._box is None:

@@ -50,20 +50,13 @@ class TridiagonalMinimiser(StepMethod):
                 return y, multiplier, float(values @ (y @ vectors) ** 2)
             return *solve_spectral(spectrum, self._stretch * radius), None
 
-    def _tolerance(self) -> float:
-        """On a non-convex problem a rough step scatters variables, and stragglers cost dearly."""
-        tolerance, warm_starts = self.problem.effort.tolerance, self.problem.warm_starts
-        if self._wary and self._spectrum.values[0] < 0:
-            warm_starts.is_non_convex = True
-        return min(tolerance, 0.1) if self._wary and warm_starts.is_non_convex else tolerance
-
     def refine(self, radius: float) -> None:
         """Extend the basis until ‖(B + λI)s + g‖ meets the tolerance, or a limit is reached."""
         lanczos, effort = self._lanczos, self.problem.effort
         limit = min(effort.basis_size, effort.max_iterations)
         while lanczos.size < limit and not lanczos.exhausted:
             y = self._solve(radius)[0]
-            if lanczos.next_norm * abs(y[-1]) <= self._tolerance() * lanczos.norms[0]:
+            if lanczos.next_norm * abs(y[-1]) <= effort.tolerance * lanczos.norms[0]:
                 break
             if effort.out_of_time(lanczos.size):
                 break

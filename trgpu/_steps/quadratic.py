@@ -27,8 +27,6 @@ class WarmStarts:
     multiplier: float = 0.0
     # The multiple of the gradient at which the last projected search found its minimum.
     cauchy_multiple: float = math.inf
-    # Whether Lanczos has met negative curvature.
-    is_non_convex: bool = False
 
 
 class Effort(NamedTuple):

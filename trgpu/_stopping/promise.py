@@ -12,10 +12,13 @@ import math
 from typing import NamedTuple
 
 from .._models.curvature import Curvature
+from .._models.dense import cholesky, cholesky_solve
+from .._models.differenced_curvature import DifferencedCurvature
 from .._models.model import Model
 from .._models.point import Point
 from .._preconditioners.diagonal import Diagonal
 from .._preconditioners.interface import Preconditioner
+from .._preconditioners.operator import Operator
 from .._steps.exact import Exact
 from .._steps.steihaug import Steihaug
 from .._steps.step import Step
@@ -47,6 +50,7 @@ class Promise:
     ) -> None:
         self._model, self._subproblems, self._journey = model, subproblems, journey
         self._clock, self._is_method_dense = clock, dense
+        self._is_stuck = False
         self._eps = model.backend.eps
 
     def may_hold(self, point: Point) -> bool:
@@ -61,8 +65,9 @@ class Promise:
         is_fine = length <= max(resolution.relative, self._eps**0.75) * resolution.size
         return length <= resolution.length and (is_fine or gain <= self._model.noise(point))
 
-    def examine(self, point: Point, in_doubt: bool) -> Finding:
-        """A run is ``in_doubt`` once its steps have stopped helping."""
+    def examine(self, point: Point, in_doubt: bool, is_stuck: bool) -> Finding:
+        """A run is ``in_doubt`` at the first sign that steps have stopped helping."""
+        self._is_stuck = is_stuck
         model = self._model
         finding = self._examine(point, model.measured_curvature(point), in_doubt)
         if finding.holds or not in_doubt:
@@ -86,18 +91,20 @@ class Promise:
         suspects_noise = in_doubt or is_odd or step.length > 1e3 * resolution.length
 
         gain = resolution.gain(point, step)
-        if has_best_gradient and point.gradient_error is not None:
-            gain -= weighted_sum(point, point.gradient_error, step.vector, step.factor)
-        if gain > model.noise(point) and is_solved and suspects_noise:
+        gain -= self._doubt(point, step) if has_best_gradient else 0.0
+        if model.hints_at_noise or (gain > model.noise(point) and is_solved and suspects_noise):
             model.measure_noise(point, step.vector, step.factor)
         if not (is_solved and gain <= model.noise(point)):
             return Finding(False, newton, step)
         is_short = step.length <= resolution.length and not step.on_boundary
-        if is_short and self._slope_turns(point, step, resolution):
+        if is_short and self._slope_turns(point, curvature, step, resolution):
             return Finding(True, newton, step)
-        return Finding(suspects_noise and self._slope_is_noise(point, step), newton, step, True)
+        is_noisy = suspects_noise and self._slope_is_noise(point, step, resolution)
+        return Finding(is_noisy, newton, step, is_noisy)
 
-    def _slope_turns(self, point: Point, step: Step, resolution: Resolution) -> bool:
+    def _slope_turns(
+        self, point: Point, curvature: Curvature, step: Step, resolution: Resolution
+    ) -> bool:
         """Whether f is rising again a little way along the step: a witness that does not trust B.
 
         A B that was differenced from f's own values needs none.
@@ -105,30 +112,43 @@ class Promise:
         model = self._model
         if step.length == 0 or model.is_differenced:
             return True
-        sense, far = math.copysign(1, step.factor), 4 * resolution.length / step.length
+        # Differences across a kink claim a vast curvature, which a longer way does not bear out.
+        share = 0.25 if isinstance(curvature, DifferencedCurvature) else 0.0
+        far = max(4 * resolution.length / step.length, 128 * share)
         # The edge of f's domain may be nearer than that.
         for multiple in (far, 4.0):
             beyond = model.advance(point, step.vector, multiple * step.factor)
             if beyond is None:
                 return True
             if model.differentiate(beyond):
-                return not model.backend.dot(beyond.free_gradient, step.vector, sense) < 0
+                slope = model.backend.dot(beyond.free_gradient, step.vector, step.factor)
+                return not slope < step.slope * min(1 - share * min(multiple, 32), 0.0)
         return False
 
-    def _slope_is_noise(self, point: Point, step: Step) -> bool:
+    def _slope_is_noise(self, point: Point, step: Step, resolution: Resolution) -> bool:
+        # At a kink the gradient jumps as noise would, but f has more to gain.
+        if resolution.finest(point).gain(point, step) > self._model.noise(point) + self._doubt(
+            point, step
+        ):
+            return False
         noise = point.gradient_error
         if noise is None:
             noise = self._model.gradient_noise(point, step.vector, step.factor)
-        elif step.decrease <= self._model.noise(point):
+        elif step.decrease <= self._model.noise(point) * (1 if self._is_stuck else _MARGIN):
             return True  # With no gradient given only f can tell, and it cannot.
         return -step.slope <= _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)
+
+    def _doubt(self, point: Point, step: Step) -> float:
+        """How much of the step's gain may be only the error of a differenced gradient."""
+        error = point.gradient_error
+        return 0.0 if error is None else weighted_sum(point, error, step.vector, step.factor)
 
     # ---- The Newton step
 
     def forms_matrix(self, curvature: Curvature) -> bool:
         """Whether to look at B whole: where that costs no more than a step of the run has."""
         size = self._model.backend.global_size
-        if self._is_method_dense and (size <= SMALL // 10 or not self._model.is_approximate):
+        if self._is_method_dense and (size <= 5 or not self._model.is_approximate):
             return True
         return curvature.is_formed and size <= 10 * SMALL
 
@@ -153,7 +173,7 @@ class Promise:
             max_iterations=min(10 * size + 50, 10_000),
             faces=SMALL,
         )
-        preconditioner = Diagonal(point.metric) if is_dense else self._preconditioner(point)
+        preconditioner = Diagonal(point.metric) if is_dense else self.preconditioner(point)
         problem = subproblems.quadratic(point, curvature, preconditioner, reach, effort)
         before = curvature.products
         newton = subproblems.solve(point, problem, Exact if is_dense else Steihaug)
@@ -161,8 +181,18 @@ class Promise:
         is_cut_short = curvature.products - before >= effort.max_iterations or self._clock.ran_out
         return newton._replace(radius=step.length), step, is_dense or not is_cut_short
 
-    def _preconditioner(self, point: Point) -> Preconditioner:
-        return self._subproblems.preconditioner(point, self._model.curvature(point), renew=False)
+    def preconditioner(self, point: Point) -> Preconditioner:
+        """The run's own. A quasi-Newton B is not to be trusted, but makes a good one."""
+        curvature = self._model.curvature(point)
+        if self._model.is_approximate and curvature.is_dense:
+            factor, backend = cholesky(curvature.matrix()), self._model.backend
+            if factor is not None:
+                return Operator(
+                    point.metric,
+                    lambda r: backend.from_host(cholesky_solve(factor, backend.to_host(r))),
+                    curvature.source,
+                )
+        return self._subproblems.preconditioner(point, curvature, renew=False)
 
     def _tolerance(self, point: Point, curvature: Curvature, resolution: Resolution) -> float:
         """CG's, such that what it leaves of the gradient can break neither part by much."""

@@ -7,6 +7,7 @@ from .._models.model import Model
 from .._models.point import Point
 from .._models.trouble import NumericalTrouble
 from .._preconditioners.diagonal import Diagonal
+from .._preconditioners.interface import Preconditioner
 from .._steps.negative_curvature import find_escape
 from .._steps.subproblems import Subproblem, Subproblems
 from .journey import Journey
@@ -38,16 +39,21 @@ class Saddles:
         if not self._is_wanted(point):
             return None
         model, subproblems = self._model, self._subproblems
-        hessian, metric = model.hessian(point), point.metric
-        if model.box is not None:
-            metric = metric.masked(model.box.movable_mask(model.backend, point.x, point.gradient))
+        hessian = model.hessian(point)
         try:
             is_dense = self._promise.forms_matrix(hessian)
             if is_dense:
                 hessian.matrix()
             radius = self._journey.distance or subproblems.natural_radius(point, hessian)
             effort = subproblems.effort._replace(tolerance=0.5)
-            problem = subproblems.quadratic(point, hessian, Diagonal(metric), radius, effort, True)
+            # A preconditioner keeps the signs of B's eigenvalues, and a learned B is a good one.
+            preconditioner: Preconditioner = Diagonal(point.metric)
+            if model.is_approximate and self._journey.distance and not is_dense:
+                preconditioner = self._promise.preconditioner(point)
+            if model.box is not None:
+                movable = model.box.movable_mask(model.backend, point.x, point.gradient)
+                preconditioner = preconditioner.on_face(movable)
+            problem = subproblems.quadratic(point, hessian, preconditioner, radius, effort, True)
             # Beside a curved valley of minimisers, B has an eigenvalue of about −‖g‖ / ‖x‖.
             explained = 10 * problem.gradient_norm * problem.length_unit
             explained = explained / problem.position if problem.position else math.inf

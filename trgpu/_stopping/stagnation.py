@@ -36,10 +36,13 @@ class Stagnation:
     def __init__(self, model: Model, journey: Journey) -> None:
         self.state = StagnationState()
         self._model, self._journey = model, journey
+        # Steps from the present point that f itself has refused.
+        self._refusals = 0
 
     def note_failure(self, outcome: Outcome) -> None:
         state = self.state
         state.culprit_age += 1
+        self._refusals += not outcome.at_round_off
         if outcome.culprit:
             state.culprit, state.culprit_age = outcome.culprit, 0
             state.is_bottomless = outcome.actual == math.inf
@@ -55,8 +58,9 @@ class Stagnation:
         else:
             # A long or lengthening step is progress of a kind, though f is too coarse to show it.
             long = step.length > max(eps**0.25 * point.size, eps**0.5 * self._journey.distance)
-            state.futile += 0.1 if long or step.length > 1.5 * state.last_length else 1.0
-        state.last_length = step.length
+            is_promising = (long or step.length > 1.5 * state.last_length) and not self._refusals
+            state.futile += 0.1 if is_promising else 1.0
+        state.last_length, self._refusals = step.length, 0
         state.culprit_age += 1
 
     def _contradicts_gradient(self, trial: Point, step: Step, outcome: Outcome) -> bool:

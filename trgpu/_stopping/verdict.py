@@ -121,7 +121,7 @@ class Stopping:
         if not (in_doubt or (is_default and self._promise.may_hold(point))):
             return None
         try:
-            finding = self._promise.examine(point, in_doubt)
+            finding = self._promise.examine(point, in_doubt, is_stuck)
         except NumericalTrouble:
             if not is_stuck:
                 raise
@@ -176,9 +176,9 @@ class Stopping:
         is_met = tolerances.are_met(point) and not tolerances.are_below_noise(point)
         if isinstance(model, GaussNewton) and model.front_end == "root" and not is_met:
             assert isinstance(point, FitPoint)
-            if not model.is_root(
-                point, Resolution.at(point, self._journey).root_moves(point, self._journey)
-            ):
+            resolution = Resolution.at(point, self._journey)
+            moves = resolution.root_moves(point, self._journey)
+            if not model.is_root(point, moves, 4 * resolution.relative):
                 return endings.not_a_root(tolerances.error(point))
         if not tolerances.are_given:
             return self._success(point)
