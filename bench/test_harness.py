@@ -90,7 +90,7 @@ def test_peers_finish_or_are_shown_as_capped(peer: str) -> None:
     assert speedup(finished, [replace(capped, seconds=3 * finished.seconds)]).is_lower_bound
 
 
-@pytest.mark.parametrize("suite", suites.BASELINES)
+@pytest.mark.parametrize("suite", suites.SMALL)
 def test_fast_evaluation_agrees_with_s2mpj(suite: str) -> None:
     pytest.importorskip("optiprofiler")
     for name in suites.names(suite):

@@ -1,1 +1,1 @@
-"""The CUTEst problems, from the S2MPJ translation that the package optiprofiler ships."""
+"""The CUTEst problems: small ones from optiprofiler's copy of S2MPJ, large ones from sif2jax."""

@@ -1,4 +1,8 @@
-"""Run solvers on CUTEst problems: solved means ‖g‖₂ ≤ 1e-5 within 1000 values of f."""
+"""Run solvers on CUTEst problems.
+
+A small problem is solved at ‖g‖₂ ≤ 1e-5 within 1000 values of f, and a large one at
+‖g‖₂ ≤ max(1e-5, 1e-9 ‖g₀‖₂) within 20,000 gradients and products.
+"""
 
 import argparse
 
@@ -12,12 +16,14 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", help="methods of trgpu or of SciPy")
     parser.add_argument("--names", nargs="+", default=["A-Z"], help="names, or ranges like A-H")
     parser.add_argument("--bounded", action="store_true", help="the problems with bounds")
+    parser.add_argument("--large", action="store_true", help="those with 100 < n ≤ 30,000")
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
     parser.add_argument("--rerun", action="store_true", help="do not reuse peers' stored runs")
     parser.add_argument("--each", action="store_true", help="print every run's counts")
     options = parser.parse_args()
 
-    suite = "bounded" if options.bounded else "unconstrained"
+    unconstrained, bounded = suites.LARGE if options.large else suites.SMALL
+    suite = bounded if options.bounded else unconstrained
     solvers = options.solvers or ["auto", suites.BASELINES[suite]]
     listed = suites.names(suite)
     for pattern in options.names:

@@ -8,7 +8,7 @@ from statistics import geometric_mean
 from .. import store
 from ..markdown import table
 from ..meter import Run
-from .suites import BASELINES, TUNING_SET, matches
+from .suites import BASELINES, LARGE, TUNING_SET, matches
 
 Runs = dict[str, Run]
 
@@ -19,6 +19,10 @@ def stored_runs(suite: str) -> dict[str, Runs]:
         solver: {name: Run(**fields) for name, fields in record["runs"].items()}
         for solver, record in store.load(f"cutest-{suite}").items()
     }
+
+
+def derivative_calls(run: Run) -> int:
+    return run.gradients + run.products
 
 
 def solved_count(runs: Runs, names: list[str]) -> str:
@@ -48,6 +52,8 @@ def markdown(suite: str, solvers: list[str], names: list[str]) -> str:
         ratios["products"] = (names, lambda run: run.products)
         ratios[f"products, {TUNING_SET}"] = (tuning, lambda run: run.products)
         ratios["products to first small gradient"] = (names, lambda run: run.products_to_tolerance)
+    elif suite in LARGE:
+        ratios["gradients and products"] = (names, derivative_calls)
 
     rows, unsolved = [], []
     for solver in solvers:
@@ -77,18 +83,23 @@ def draw_profiles(suite: str, solvers: list[str], names: list[str], path: Path) 
 
     stored = stored_runs(suite)
     names = [name for name in names if all(name in stored[solver] for solver in solvers)]
-    costs = {"values": "values of f"}
-    costs |= {"gradients": "gradients"} if suite == "bounded" else {"products": "Hessian products"}
+    costs: dict[str, Callable[[Run], int]] = {"values of f": lambda run: run.values}
+    if suite in LARGE:
+        costs["gradients and products"] = derivative_calls
+    elif suite == "bounded":
+        costs["gradients"] = lambda run: run.gradients
+    else:
+        costs["Hessian products"] = lambda run: run.products
     figure = Figure(figsize=(10, 4), layout="constrained")
-    for axes, (cost, label) in zip(figure.subplots(1, 2), costs.items(), strict=True):
+    for axes, (label, cost) in zip(figure.subplots(1, 2), costs.items(), strict=True):
         spent = {
             solver: [
-                max(1, getattr(run, cost)) if (run := stored[solver][name]).solved else math.inf
+                max(1, cost(run)) if (run := stored[solver][name]).solved else math.inf
                 for name in names
             ]
             for solver in solvers
             # A solver that takes the matrix has no products to compare.
-            if any(getattr(run, cost) for run in stored[solver].values())
+            if any(cost(run) for run in stored[solver].values())
         }
         least = [min(column) for column in zip(*spent.values(), strict=True)]
         for solver, row in spent.items():
