@@ -8,10 +8,10 @@ from importlib.util import find_spec
 import numpy as np
 import pytest
 
-from .conftest import Settings
 from .cutest import large, suites
 from .cutest.running import gather
 from .cutest.summary import Runs, cost_ratio, derivative_calls
+from .settings import Settings
 
 
 @pytest.fixture
