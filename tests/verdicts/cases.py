@@ -79,6 +79,7 @@ class Case:
     inner_dtype: type
     start: np.ndarray
     start_kind: str
+    is_factorised: bool
 
     # ---- The formulas
 
@@ -251,5 +252,14 @@ def make_case(seed):
         str(rng.choice(list(SHAPES), p=[0.35, 0.3, 0.3, 0.05])),
         *(singular_values, mirror, centre, offset, unit),
         4.0 ** sometimes(0.5, rng.integers(-10, 10), 0),
-        *(float(plus), tail, pressures, noise, inner_dtype, start.astype(dtype), start_kind),
+        *(
+            float(plus),
+            tail,
+            pressures,
+            noise,
+            inner_dtype,
+            start.astype(dtype),
+            start_kind,
+            is_factorised,
+        ),
     )

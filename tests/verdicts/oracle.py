@@ -9,7 +9,7 @@ from trgpu import Status
 
 MAXITER = 1000
 # What the promise allows beyond the noise itself.
-GAP_IN_NOISE, ERROR_IN_NOISE = 100, 10
+GAP_IN_NOISE, ERROR_IN_NOISE = 10, 10
 
 
 class Promise:
@@ -21,6 +21,10 @@ class Promise:
         self.softest = case.singular_values[case.singular_values > 0].min()
         noises = [self._noises(x) for x in (case.solution.astype(case.dtype), answer)]
         self.value_noise, self.slope_noise = np.max(noises, axis=0)
+        if case.front_end != "minimize":
+            # A constant rounds the residuals, though points so close together may not show it.
+            inner_eps = float(np.finfo(case.inner_dtype).eps)
+            self.slope_noise = max(self.slope_noise, inner_eps * case.plus * case.size**0.5)
         self.start = case.displacement(case.start, np.longdouble)
 
     def _noises(self, x):
@@ -66,8 +70,10 @@ class Promise:
             case.source == "values"
         ):
             return f"f is {gap / self.value_noise:.1e} times its noise above the minimum"
-        # Each power of ten in the condition number beyond a thousand may cost a digit.
-        allowed = (root_eps * np.linalg.norm(sizes) + origin) * max(1, 1e-3 / self.softest**2)
+        allowed = root_eps * np.linalg.norm(sizes) + origin
+        if not case.is_factorised:
+            # Each power of ten in the condition number beyond a thousand may cost CG a digit.
+            allowed *= max(1, 1e-3 / self.softest**2)
         is_unseen = case.source == "values" and gap <= GAP_IN_NOISE * self.value_noise
         if np.linalg.norm(error) > allowed + hidden and not is_unseen:
             return f"x is {np.linalg.norm(error) / (allowed + hidden):.1e} times too far off"
@@ -109,7 +115,7 @@ def judge(seed):
 def share_after(verdicts):
     """The geometric mean, over true successes, of the share of calls made after the promise held.
 
-    One call is added to each count, so that a run with none does not make the mean zero.
+    A run with none counts as having made one, or it would make the mean zero.
     """
     kept = [v for v in verdicts if v.status is Status.CONVERGED and not v.breach]
-    return float(np.exp(np.mean([np.log((v.calls_after + 1) / (v.calls + 1)) for v in kept])))
+    return float(np.exp(np.mean([np.log(max(v.calls_after, 1) / v.calls) for v in kept])))

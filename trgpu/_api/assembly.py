@@ -145,7 +145,7 @@ def _solver(
     stopping = Stopping(model, subproblems, limits, clock, method.dense)
     radius = Radius(region, method.line_search, model.box is not None)
     steps = Steps(model, method, subproblems, radius, stopping.tolerances)
-    acceptance = Acceptance(model, region.accept_above, method.line_search)
+    acceptance = Acceptance(model, stopping.state.journey, region.accept_above, method.line_search)
     refines = region.rule == "interpolate"
     refinement = Refinement(
         model, radius, stopping.state.journey, refines, refines and method.corrects

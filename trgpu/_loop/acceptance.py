@@ -7,15 +7,16 @@ from .._models.point import Point
 from .._steps.outcome import Outcome
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem
+from .._stopping.journey import Journey
 
-# A smooth f seldom refuses this many steps from one point.
-_SUSPECT_ATTEMPT = 4
+# A smooth f seldom refuses this many steps from one point, or beats its model by this much.
+_SUSPECT_ATTEMPT, _SUSPECT_RATIO = 4, 4.0
 
 
 class Acceptance:
-    def __init__(self, model: Model, threshold: float, line_search: bool) -> None:
+    def __init__(self, model: Model, journey: Journey, threshold: float, line_search: bool) -> None:
         self._model, self._threshold, self._line_search = model, threshold, line_search
-        self._has_measured = False
+        self._journey, self._has_measured = journey, False
 
     def judge(
         self, subproblem: Subproblem, point: Point, trial: Point, step: Step, attempt: int
@@ -29,7 +30,7 @@ class Acceptance:
         predicted = -step.slope if self._line_search and not subproblem.is_escape else step.decrease
         actual = point.value - trial.value
         ratio = actual / predicted if predicted > 0 else -math.inf
-        if not ratio > self._threshold:
+        if not self._threshold < ratio < _SUSPECT_RATIO:
             self._look_for_noise(point, step, predicted, actual, attempt)
         at_round_off = self._is_lost(point, predicted, actual)
         if not (ratio > self._threshold or at_round_off):
@@ -60,5 +61,6 @@ class Acceptance:
         is_tiny = step.length <= root_eps * point.size and not step.on_boundary
         is_suspect = is_slight or is_tiny or attempt >= _SUSPECT_ATTEMPT
         if is_suspect and not (self._has_measured or self._is_lost(point, predicted, actual)):
-            self._model.measure_noise(point, step.vector, step.factor)
+            line = self._model.line(point, step.vector, step.factor, self._journey.share(point))
+            self._model.measure_noise(point, line, min(predicted, abs(actual)))
             self._has_measured = True

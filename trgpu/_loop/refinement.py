@@ -45,12 +45,13 @@ class Refinement:
         """
         model = self._model
         undershot = self._extends and outcome.ratio > (_UNDERSHOT if step.curvature > 0 else _POOR)
-        if step.on_boundary or outcome.at_round_off or not undershot or step.slope >= 0:
+        if step.on_boundary or not undershot or step.slope >= 0:
             return trial, step
         left = point.metric.dual_length(trial.free_gradient) / point.gradient_length
         is_straight = outcome.ratio > _STRAIGHT
         if step.curvature > 0 and not (_FADING[0] < left < _FADING[1] or is_straight):
             return trial, step
+        slack = model.noise(point) if outcome.at_round_off else 0.0
         last_t, last_slope, t = 0.0, 1.0, 1.0
         for _ in range(_MOST_EXTENSIONS):
             slope = model.backend.dot(trial.free_gradient, step.vector, step.factor) / step.slope
@@ -63,7 +64,7 @@ class Refinement:
                 break
             further = model.advance(point, step.vector, further_t * step.factor)
             if further is None or not (
-                further.value < trial.value and model.differentiate(further)
+                further.value < trial.value + slack and model.differentiate(further)
             ):
                 break
             trial, last_t, last_slope, t = further, t, slope, further_t

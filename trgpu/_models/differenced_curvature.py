@@ -55,6 +55,8 @@ class DifferencedCurvature(Curvature):
         # Further than this, a difference would no longer be about x.
         self._longest = 1e-2 * max(point.x_norm, 1.0) if point.x_norm else 1e30
         self._noise = accuracy * backend.norm(point.gradient)
+        if point.gradient_error is not None:
+            self._noise = max(self._noise, backend.norm(point.gradient_error))
         self._length = 0.0
 
     def _times(self, v: Vector) -> Vector:
@@ -121,4 +123,4 @@ class DifferencedCurvature(Curvature):
             return backend.to_host(gradient_at(backend.from_host(x))).astype(np.float64)
 
         gradient = backend.to_host(self._gradient).astype(np.float64)
-        return self._columns.jacobian(on_host, self._x, gradient)[0]
+        return self._columns.jacobian(on_host, self._x, gradient, self._noise)[0]

@@ -139,7 +139,7 @@ class CentralDifferences:
         self, step: float, slope: np.ndarray, first: float, second: float, error: float
     ) -> Difference:
         # At a minimiser the slope vanishes, and its error is to be set against the curvature.
-        allowed = self._wanted * first + math.sqrt(self._wanted) * second
+        allowed = self._wanted * first + math.sqrt(self._wanted) * max(second - 8 * error, 0.0)
         return Difference(
             step, slope, first, second, error, error / allowed if allowed else math.inf
         )

@@ -12,7 +12,6 @@ from .._backends.base import Vector, power_of_two
 from .callables import Guard, UserFunction, as_real_array
 from .jacobians import DenseJacobian, Jacobian, Linearisation, jacobian_from
 from .model import Domain, Export, Model, calls_of
-from .noise import Line
 from .point import Point
 
 _ROOT_PROBES = 3
@@ -138,9 +137,10 @@ class GaussNewton(Model[FitPoint]):
         value = backend.to_host(point.residual).astype(np.float64) * unit
         if is_nearby:
             return self._differences.again(on_host, backend.to_host(point.x), value), None
-        rows, errors = self._differences.jacobian(on_host, point.x, value)
-        # A column's errors are independent of the residuals that they multiply.
+        # Errors in r and in J are taken to be independent of the residuals that they multiply.
         typical = point.residual_norm / math.sqrt(value.size)
+        noise = min(self.state.noise / (typical or math.inf), math.sqrt(self.state.noise))
+        rows, errors = self._differences.jacobian(on_host, point.x, value, noise * unit)
         point.gradient_error = backend.from_host(errors / unit * typical)
         return rows, errors / unit
 
@@ -177,30 +177,28 @@ class GaussNewton(Model[FitPoint]):
         """
         backend, jacobian = self.backend, self.curvature(point)
 
-        def explains(reach: Any) -> bool:
-            return all(backend.gather(float((abs(point.residual) <= reach).all())))
-
-        reach = backend.xp.zeros_like(point.residual)
+        sensitivity = backend.xp.zeros_like(point.residual)
         with np.errstate(all="ignore"):
             for seed in range(_ROOT_PROBES):
                 change = backend.noise(backend.empty(), seed)
-                reach += abs(jacobian.forward(backend.multiply(change, change, moves)))
-        if explains(reach):
+                sensitivity += abs(jacobian.forward(backend.multiply(change, change, moves)))
+
+        def explains(reach: Any, noise: float) -> bool:
+            # Noise in the others can hide an equation that a short move would meet.
+            hidden = (sensitivity * (backend.eps**0.25 / relative)).clip(0, 16 * noise)
+            return all(backend.gather(float((abs(point.residual) <= reach + hidden).all())))
+
+        round_off = backend.eps / relative * backend.norm(sensitivity)
+        if explains(sensitivity, round_off):
             return True
-        # The round-off of the others can hide an equation that is all but met.
-        round_off = 16 * backend.eps / relative * backend.norm(reach)
-        reach = backend.xp.maximum(
-            reach, (reach * (backend.eps**0.25 / relative)).clip(0, round_off)
-        )
+        line = self.line(point, change, 1.0, relative / backend.eps**0.5)
+        noise = line.noise(lambda x: self.evaluate(x).residual, point.residual)
+        reach = sensitivity + 8 * noise
         # At a multiple root J vanishes, and only the residual itself shows what a move makes.
-        for sense in (1.0, -1.0):
-            moved = self.advance(point, change, sense)
+        for moved in (self.advance(point, change, sense) for sense in (1.0, -1.0)):
             if moved is not None and math.isfinite(moved.value):
                 reach += abs(moved.residual - point.residual)
-        if explains(reach):
-            return True
-        line = Line(backend, self.box, point.x, change, 1.0)
-        return explains(reach + 8 * line.noise(lambda x: self.evaluate(x).residual, point.residual))
+        return explains(reach, max(round_off, backend.norm(noise)))
 
     def report(self, point: FitPoint, export: Export) -> dict[str, Callable[[], Any]]:
         unit, shape, backend = self.value_unit, self._residual_shape, self.backend

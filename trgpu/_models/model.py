@@ -225,18 +225,22 @@ class Model(ABC, Generic[P]):
         """Whether differences have met noise that is yet to be measured."""
         return self._differences.have_met_noise and not self.state.noise
 
-    def measure_noise(self, point: P, vector: Vector, factor: float) -> None:
-        """Measure f's noise, at the scale of the step ``factor * vector``."""
-        line = Line(self.backend, self.box, point.x, vector, factor)
-        size = abs(point.value)
-        least, most = _ROUND_OFF_ULPS * self.backend.eps * size / _DEVIATIONS, 1e-3 * size
-        deviation = line.noise(lambda x: self.evaluate(x).value, point.value, least, most)
-        self.state.noise = max(self.state.noise, deviation)
+    def measure_noise(self, point: P, line: Line, needed: float) -> None:
+        """Measure f's noise, unless it proves far too small to account for a change of ``needed``."""
+        known, size = self.noise(point), abs(point.value)
+        least = max(known, needed / 100) / _DEVIATIONS
+        deviation = line.noise(lambda x: self.evaluate(x).value, point.value, least, 1e-3 * size)
+        if deviation > least:
+            self.state.noise = deviation
+        if _DEVIATIONS * deviation > max(16 * known, needed / 100):
+            self._differences.forget()
 
-    def gradient_noise(self, point: P, vector: Vector, factor: float) -> Vector:
-        """The deviation of the noise in each element of the gradient, measured likewise."""
-        line = Line(self.backend, self.box, point.x, vector, factor)
+    def gradient_noise(self, point: P, line: Line) -> Vector:
+        """The deviation of the noise in each element of the gradient."""
         return self.backend.contiguous(line.noise(self._gradient_at, point.gradient))
+
+    def line(self, point: P, vector: Vector, factor: float, share: float) -> Line:
+        return Line(self.backend, self.box, point.x, vector, factor, share)
 
     def differentiate_afresh(self, point: P) -> None:
         """Search again for the steps of all differences, in the light of the noise found."""

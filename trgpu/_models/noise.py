@@ -19,8 +19,9 @@ _WEIGHTS = (1.0, -4.0, 6.0, -4.0, 1.0)
 _GAIN = math.sqrt(70)
 # One line is this many times as long as the next.
 _RATIO = 32.0
-# No spacing is more than this part of x, unless values repeat at that.
-_WIDEST = 1e-5
+# The part of x's scale at which the spacing starts. Noise often comes as a staircase, whose treads
+# are smooth, so it has to be looked for well above the last digits.
+_WIDEST = 1e-4
 
 
 class _Sample(NamedTuple):
@@ -31,17 +32,26 @@ class _Sample(NamedTuple):
 
 
 class Line:
-    """Points about x, along the step s = ``factor * vector``. They lie a few units in the last
-    place off it, so that what the rounding of x does to a function counts as noise too."""
+    """Points about x, along the step s = ``factor * vector``. They lie a unit or so in the last
+    place off it, so that what the rounding of x does to a function counts as noise too.
+
+    ``share`` is the part of ‖x‖ that is no mere offset. Zero asks only about the scale of s.
+    """
 
     def __init__(
-        self, backend: Backend, box: Box | None, x: Vector, vector: Vector, factor: float
+        self,
+        backend: Backend,
+        box: Box | None,
+        x: Vector,
+        vector: Vector,
+        factor: float,
+        share: float,
     ) -> None:
         self._backend, self._box, self._x, self._vector = backend, box, x, vector
         x_norm, self._length = backend.norm(x), backend.norm(vector)
         step = abs(factor) * self._length
         self._finest = backend.eps * (x_norm or step)
-        self._first = max(min(step / 8, _WIDEST * x_norm or math.inf), self._finest)
+        self._first = max(_WIDEST * (share * x_norm or step), self._finest)
         self._widest = max(step, _WIDEST * x_norm)
 
     def noise(

@@ -4,43 +4,59 @@ import math
 from collections.abc import Callable
 
 # Three heights above that level, each this many times the last, show how f approaches it.
-_HEIGHTS_APART = 30.0
-# The stretches between them are equal for e⁻ᵗ. At the edge of a flat region, where there are
-# minimisers, f is a power of the distance, and the lower stretch is 0.43 of the upper for t⁴.
-_LEAST_STRETCH_RATIO = 0.6
-_BISECTIONS = 24
+_HEIGHTS_APART = 8.0
+# The two stretches between them are equal for e⁻ᵗ. At the edge of a flat region, which is made of
+# minimisers, f is a power of the distance, and the lower stretch is 0.59 of the upper for t⁴.
+_LEAST_STRETCH_RATIO = 0.75
+_BISECTIONS = 36
+_FAR, _FARTHEST = 64.0, 1e12
 
 Section = Callable[[float], float]
 
 
-def level_ahead(f: Section, noise: Callable[[float], float], farthest: float) -> float | None:
-    """The t by which f(t) has stopped falling, if it never rises on the way there."""
+def level_ahead(f: Section, noise: float, patience: float) -> float | None:
+    """A t of at least ``patience`` by which f(t) has stopped falling; None if f rises."""
     t, value = 1.0, f(0.0)
-    while t < farthest:
+    while t < _FARTHEST:
         further = f(t)
-        if not further <= value + noise(value):
+        if not further <= value + noise:
             return None
-        if t > 1 and further >= value - noise(value):
+        if t >= patience and further >= value - noise:
             break
-        t, value = 4 * t, further
+        t, value = 4 * t, min(value, further)
     return t
 
 
-def fades(f: Section, ahead: float, least_height: float) -> bool:
-    """Whether f comes down to its level at ``ahead`` as slowly as an exponential, or more so."""
-    level, behind = f(ahead), -1.0
-    heights = [least_height * _HEIGHTS_APART**k for k in range(3)]
-    while not f(behind) - level > heights[-1]:
-        behind *= 2
-        if behind < -64:
+def fades(f: Section, ahead: float, height: float) -> bool:
+    """Whether f comes down to its level at ``ahead`` as slowly as an exponential, or more so.
+
+    It is looked at as low as it can be, which is no lower than ``height``.
+    """
+    level = f(ahead)
+    height = max(height, 4 * abs(f(ahead / 4) - level))
+    if ahead > _FAR and f(_FAR) - f(4 * _FAR) > 0 < f(4 * _FAR) - level:
+        return True
+    crossings: list[float] = []
+    while len(crossings) < 3:
+        behind = -1.0
+        while not f(behind) - level > height:
+            if (behind := 2 * behind) < -_FAR:
+                return False
+        # About a minimiser, f would be as high on the other side.
+        if not f(-behind) - f(0.0) < 0.25 * height:
             return False
-    low, middle, high = (_crossing(f, level + height, behind, ahead) for height in heights)
+        t, cliff = _crossing(f, level + height, behind, ahead)
+        # A cliff is f's round-off, and only what lies well above it has a shape.
+        crossings = [*crossings, t] if cliff < 0.25 * height else []
+        height = max(_HEIGHTS_APART * height, 4 * cliff)
+    low, middle, high = crossings
     return low - middle >= _LEAST_STRETCH_RATIO * (middle - high) > 0
 
 
-def _crossing(f: Section, value: float, above: float, below: float) -> float:
+def _crossing(f: Section, value: float, above: float, below: float) -> tuple[float, float]:
+    """Where f falls through ``value``, and by how much it jumps there."""
     for _ in range(_BISECTIONS):
         # Evenly in asinh t, since the far end may be very far.
         middle = math.sinh(0.5 * (math.asinh(above) + math.asinh(below)))
         above, below = (above, middle) if f(middle) <= value else (middle, below)
-    return below
+    return below, f(above) - f(below)

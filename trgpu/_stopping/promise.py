@@ -9,12 +9,14 @@ nothing. Noise is taken to be round-off until that fails to explain a step, and 
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 from .._models.curvature import Curvature
 from .._models.dense import cholesky, cholesky_solve
 from .._models.differenced_curvature import DifferencedCurvature
 from .._models.model import Model
+from .._models.noise import Line
 from .._models.point import Point
 from .._preconditioners.diagonal import Diagonal
 from .._preconditioners.interface import Preconditioner
@@ -32,6 +34,8 @@ SMALL = 100
 # CG resolves the gradient this far below the one that would just pass, since a soft direction
 # with a large error hides behind stiff ones with small errors.
 _MARGIN = 1e-3
+# Only a sound B makes a step that leaves so little of the gradient.
+_PROVEN = 1e-2
 # A slope within this many deviations of zero is noise.
 _DEVIATIONS = 4
 
@@ -75,11 +79,24 @@ class Promise:
         if model.has_differences:
             model.differentiate_afresh(point)
             finding = self._examine(point, model.measured_curvature(point), True, True)
-        if model.is_fit and not finding.holds:
+        if model.is_fit and not finding.holds and (is_stuck or finding.step.on_boundary):
             # Where J loses rank, only the residuals' own curvature holds x in place.
             whole = self._examine(point, model.hessian(point), True, True)
-            return whole._replace(is_noisy=True) if whole.holds else finding
+            finding = whole._replace(is_noisy=True) if whole.holds else finding
+        if is_stuck and not finding.holds and self._has_vanished(point):
+            return finding._replace(holds=True, is_noisy=True)
         return finding
+
+    def _has_vanished(self, point: Point) -> bool:
+        """Whether f is zero to within what corrections that do not matter do to it.
+
+        It has then come to rest at a multiple zero, or at the edge of a flat region, where the
+        differences that stand for derivatives are all error.
+        """
+        moves = Resolution.at(point, self._journey).moves(point)
+        self._model.backend.xp.copysign(moves, point.gradient, out=moves)
+        uphill = self._model.advance(point, moves, 4.0) if self._model.has_differences else None
+        return uphill is not None and 0 <= point.value <= uphill.value - point.value
 
     def _examine(
         self, point: Point, curvature: Curvature, in_doubt: bool, has_best_gradient: bool = False
@@ -92,14 +109,16 @@ class Promise:
 
         gain = resolution.gain(point, step)
         gain -= self._doubt(point, step) if has_best_gradient else 0.0
+        share = self._journey.share(point) if in_doubt or model.hints_at_noise else 0.0
+        line = partial(model.line, point, step.vector, step.factor, share)
         if model.hints_at_noise or (gain > model.noise(point) and is_solved and suspects_noise):
-            model.measure_noise(point, step.vector, step.factor)
+            model.measure_noise(point, line(), gain)
         if not (is_solved and gain <= model.noise(point)):
             return Finding(False, newton, step)
         is_short = step.length <= resolution.length and not step.on_boundary
         if is_short and self._slope_turns(point, curvature, step, resolution):
             return Finding(True, newton, step)
-        is_noisy = suspects_noise and self._slope_is_noise(point, step, resolution)
+        is_noisy = suspects_noise and self._slope_is_noise(point, step, resolution, line())
         return Finding(is_noisy, newton, step, is_noisy)
 
     def _slope_turns(
@@ -107,10 +126,10 @@ class Promise:
     ) -> bool:
         """Whether f is rising again a little way along the step: a witness that does not trust B.
 
-        A B that was differenced from f's own values needs none.
+        None is needed if B has just proved itself, or was differenced from f's own values.
         """
         model = self._model
-        if step.length == 0 or model.is_differenced:
+        if step.length == 0 or model.is_differenced or self._journey.contraction < _PROVEN:
             return True
         # Differences across a kink claim a vast curvature, which a longer way does not bear out.
         share = 0.25 if isinstance(curvature, DifferencedCurvature) else 0.0
@@ -125,7 +144,7 @@ class Promise:
                 return not slope < step.slope * min(1 - share * min(multiple, 32), 0.0)
         return False
 
-    def _slope_is_noise(self, point: Point, step: Step, resolution: Resolution) -> bool:
+    def _slope_is_noise(self, point: Point, step: Step, resolution: Resolution, line: Line) -> bool:
         # At a kink the gradient jumps as noise would, but f has more to gain.
         if resolution.finest(point).gain(point, step) > self._model.noise(point) + self._doubt(
             point, step
@@ -133,7 +152,7 @@ class Promise:
             return False
         noise = point.gradient_error
         if noise is None:
-            noise = self._model.gradient_noise(point, step.vector, step.factor)
+            noise = self._model.gradient_noise(point, line)
         elif step.decrease <= self._model.noise(point) * (1 if self._is_stuck else _MARGIN):
             return True  # With no gradient given only f can tell, and it cannot.
         return -step.slope <= _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)

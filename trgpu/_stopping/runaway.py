@@ -2,7 +2,7 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from itertools import pairwise
 
@@ -22,17 +22,27 @@ from .journey import Journey
 # x is drifting if a step gains less than the first part of the whole fall, and yet is more than
 # the second part of the whole distance.
 _LEVEL, _LONG = 1e-2, 1e-2
+# A gain of this part of the whole fall is no noise.
+_CLEAR = 1e-5
 # A power law shows over this many fourfold lengthenings of the path.
 _STRETCHES = 3
 _MOST_NAMED = 4
 
 
 @dataclass
+class Drift:
+    """Where a step of drift began, and what it gained."""
+
+    start: Vector | None = None
+    gain: float = 0.0
+
+
+@dataclass
 class RunawayState:
-    # Where the last step of drift with a visible gain began, and that gain.
-    drift_from: Vector | None = None
-    drift_gain: float = 0.0
-    # The gain at which the drift was last looked into while the run was going on.
+    # The last drift, and the last whose gain was too large to be mere noise.
+    latest: Drift = field(default_factory=Drift)
+    clearest: Drift = field(default_factory=Drift)
+    # The gain at which the drift was last looked into while the run was under way.
     seen_at: float = math.inf
     # Rows of the distance and f, taken whenever the distance has grown fourfold.
     marks: np.ndarray | None = None
@@ -47,9 +57,12 @@ class Runaway:
 
     def note_step(self, point: Point, trial: Point, step: Step) -> None:
         state, distance, gain = self.state, self._journey.distance, point.value - trial.value
-        is_level = self._model.noise(point) < gain < _LEVEL * self._journey.fall(trial)
+        noise = self._model.noise(point)
+        is_level = noise < gain < max(_LEVEL * self._journey.fall(trial), 100 * noise)
         if is_level and step.length > _LONG * distance:
-            state.drift_from, state.drift_gain = point.x, gain
+            state.latest = Drift(point.x, gain)
+            if gain > _CLEAR * self._journey.fall(trial):
+                state.clearest = state.latest
         marks = np.empty((0, 2)) if state.marks is None else state.marks
         if not len(marks) or distance >= 4 * marks[-1, 0]:
             state.marks = np.vstack([marks[-_STRETCHES:], [distance, trial.value]])
@@ -74,34 +87,43 @@ class Runaway:
             return endings.unbounded(self._names(point.x))
         return None
 
-    def along_a_ray(self, point: Point, is_last: bool) -> Ending | None:
-        """f fades for ever along the line of drift. This is asked at the last point, and before
-        that only of a drift whose gains have all but vanished."""
-        model, backend, state = self._model, self._model.backend, self.state
-        if state.drift_from is None:
+    def under_way(self, point: Point) -> Ending | None:
+        """Looks into a drift whose gains have all but vanished, or are fading as a power."""
+        state, vanished = self.state, self._model.backend.eps**0.5 * self._journey.fall(point)
+        gain = state.latest.gain
+        if not (0 < gain < 1e-2 * state.seen_at and (gain < vanished or state.anchors)):
             return None
-        if not is_last:
-            vanished = backend.eps**0.75 * self._journey.fall(point)
-            if state.drift_gain > min(vanished, 1e-6 * state.seen_at):
-                return None
-            state.seen_at = state.drift_gain
-        drift = backend.combine(backend.empty(), (1.0, point.x), (-1.0, state.drift_from))
-        # While f is still falling, a minimiser may lie any distance below.
-        slack = 1e-6 * state.drift_gain if is_last else 0.0
+        state.seen_at = gain
+        # A minimiser may yet lie far below what f can show from here.
+        return self._along_a_ray(point, state.latest, patience=1e4)
 
-        def noise(value: float) -> float:
-            return slack + max(model.noise(point) * is_last, 16 * backend.eps * abs(value))
+    def at_the_end(self, point: Point, is_open: bool) -> Ending | None:
+        """For the last point of a run, which ``is_open`` if no Newton step has pinned it down."""
+        state = self.state
+        ending = None
+        if state.anchors and (is_open or self._model.is_degenerate(point)):
+            ending = self._along_a_curve(point)
+        for drift in {drift.gain: drift for drift in (state.latest, state.clearest)}.values():
+            ending = ending or self._along_a_ray(point, drift, patience=4.0)
+        return ending
 
-        section = self._section(point, drift)
-        ahead = plateau.level_ahead(section, noise, backend.eps**-2)
-        if ahead is None and is_last and section(1.0) - point.value < 0.75 * state.drift_gain:
+    def _along_a_ray(self, point: Point, drift: Drift, patience: float) -> Ending | None:
+        """f fades for ever along the line from the drift's start through x."""
+        model, backend = self._model, self._model.backend
+        if drift.start is None:
+            return None
+        direction = backend.combine(backend.empty(), (1.0, point.x), (-1.0, drift.start))
+        noise = max(model.noise(point), 1e-6 * drift.gain)
+        section = self._section(point, direction)
+        ahead = plateau.level_ahead(section, noise, patience)
+        if ahead is None and patience <= 4 and section(1.0) - point.value < 0.5 * drift.gain:
             # About a minimiser f would be even. The other variables' last corrections may hide it.
-            section = self._section(point, drift := self._flat_part(point, drift))
-            ahead = plateau.level_ahead(section, noise, backend.eps**-2)
-        least_height = max(2 * model.noise(point), 1e-5 * state.drift_gain)
-        if ahead is None or not plateau.fades(section, ahead, least_height):
+            section = self._section(point, direction := self._flat_part(point, direction))
+            ahead = plateau.level_ahead(section, noise, patience)
+        least = max(model.noise(point), 1e-12 * drift.gain)
+        if ahead is None or not plateau.fades(section, ahead, least):
             return None
-        return endings.unbounded(self._names(drift))
+        return endings.unbounded(self._names(direction))
 
     def _section(self, point: Point, direction: Vector) -> plateau.Section:
         """f along ``direction``, which loses in place the variables that a bound would stop."""
@@ -127,10 +149,8 @@ class Runaway:
         step = subproblems.solve(pulled, problem, Steihaug).step(radius)
         return model.backend.combine(drift, (1.0, drift), (step.factor, step.vector))
 
-    def along_a_curve(self, point: Point) -> Ending | None:
-        """For a run that cannot pin x down: f has been fading as a power of the distance."""
-        if not self.state.anchors:
-            return None
+    def _along_a_curve(self, point: Point) -> Ending | None:
+        """f has been fading as a power of the distance."""
         backend, anchor = self._model.backend, self.state.anchors[0]
         growth = backend.xp.maximum(abs(point.x) - 2 * abs(anchor), 0) * backend.xp.sign(point.x)
         names = self._names(backend.contiguous(growth))

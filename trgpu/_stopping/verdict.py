@@ -61,7 +61,7 @@ class Stopping:
         self.tolerances.begin(point)
 
     def note_step(self, point: Point, trial: Point, step: Step, outcome: Outcome) -> None:
-        self._journey.note_step(trial, step)
+        self._journey.note_step(point, trial, step)
         self._stagnation.note_step(point, trial, step, outcome)
         if not self.tolerances.are_given:
             self._runaway.note_step(point, trial, step)
@@ -114,7 +114,7 @@ class Stopping:
             return self._runs_off(point, is_open=True) or self._unless_saddle(
                 point, self._stationary(point)
             )
-        if ending := runaway.to_infinity(point, is_stuck) or runaway.along_a_ray(point, False):
+        if ending := runaway.to_infinity(point, is_stuck) or runaway.under_way(point):
             return ending
         in_doubt = is_stuck or (is_default and (self._in_doubt or self._stagnation.raises_doubt()))
         self._in_doubt, self._has_doubted = False, self._has_doubted or in_doubt
@@ -144,24 +144,19 @@ class Stopping:
         if ending := self._runs_off(point, finding.is_noisy):
             return ending
         ending = self._unless_saddle(point, self._stationary(point))
-        if ending is None or ending.status is not Status.CONVERGED or finding.is_noisy:
+        if ending is None or ending.status is not Status.CONVERGED or finding.step.on_boundary:
             return ending
         # The Newton step has been paid for. Where f can show its gain, it doubles x's digits.
-        finest = Resolution.at(point, self._journey).finest(point)
-        if self.limit_reached(nit) or finest.gain(point, finding.step) <= self._model.noise(point):
+        gain = Resolution.at(point, self._journey).finest(point).gain(point, finding.step)
+        if self.limit_reached(nit) or gain <= 16 * self._model.backend.eps * abs(point.value):
             return ending
-        self._lead, self.state.kept_at = finding.newton._replace(attempts=1), point.grad_norm
+        if not self._journey.distance and gain <= self._model.noise(point):
+            return ending
+        self._lead, self.state.kept_at = finding.newton._replace(attempts=1), 4 * point.grad_norm
         return None
 
     def _runs_off(self, point: Point, is_open: bool) -> Ending | None:
-        """For the last point of a run, which ``is_open`` if the Newton step has not pinned it."""
-        if self.tolerances.are_given:
-            return None
-        runaway = self._runaway
-        if runaway.state.anchors and (is_open or self._model.is_degenerate(point)):
-            if ending := runaway.along_a_curve(point):
-                return ending
-        return runaway.along_a_ray(point, is_last=True)
+        return None if self.tolerances.are_given else self._runaway.at_the_end(point, is_open)
 
     def _unless_saddle(self, point: Point, ending: Ending) -> Ending | None:
         is_root = self._model.front_end == "root" and ending.status is not Status.NOT_A_ROOT
