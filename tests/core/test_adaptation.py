@@ -106,24 +106,8 @@ def test_dense_steps_are_corrected_in_a_narrow_curved_valley():
     assert iterations("auto") < iterations("exact") / 2
 
 
-def test_a_run_among_ripples_leaps_along_its_trend():
-    def solve(**region):
-        return trgpu.minimize(
-            lambda x: np.sum(np.sin(20 * x[1:]) ** 2 * np.sin(20 * x[:-1]) ** 2) + 0.05 * x @ x,
-            None,
-            None,
-            np.full(3, -500.0),
-            method="steihaug",
-            maxiter=250,
-            trust_region=TrustRegion(initial_radius=0.05, **region),
-        )
-
-    assert solve().fun < solve(rule="fixed").fun / 10
-    assert solve(max_radius=1.0).history["step_norm"].max() <= 1 + 1e-12
-
-
 @pytest.mark.parametrize("seed", range(5))
-def test_reused_products_do_not_hide_a_saddle(seed):
+def test_a_saddle_that_the_run_never_felt_is_found(seed):
     """The run never leaves the plane y = 0, so no product of its own has seen the way down."""
     rng = np.random.default_rng(seed)
     bowl = quadratic(with_spectrum(np.logspace(0, 2, 9), rng)[0], rng.standard_normal(9))

@@ -53,7 +53,7 @@ def test_trial_outside_the_domain_is_rejected_and_not_differentiated(method, dev
 @every_method
 @pytest.mark.parametrize("start", [[10.0], [1e-8, 1e4, 3.0]], ids=["ten", "mixed"])
 def test_logarithmic_barrier(method, device, start):
-    assert_solved(BARRIER.solve(start, method=method, device=device, maxiter=1000), 1)
+    assert_solved(BARRIER.solve(start, method=method, device=device), 1)
 
 
 @every_approximate_model

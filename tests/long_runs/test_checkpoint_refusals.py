@@ -1,7 +1,9 @@
 """What is refused, and what must not be."""
 
+import io
 import os
 import re
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +64,26 @@ def test_a_damaged_byte_is_refused_or_harmless(saved):
     assert refusals > len(data) / 53 / 2
 
 
+@pytest.mark.parametrize("entry", ["x.npy", "history.npy", "trgpu_checkpoint.npy"])
+def test_a_header_that_asks_for_terabytes(saved, entry):
+    with zipfile.ZipFile(saved) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    header = io.BytesIO()
+    layout = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+    np.lib.format.write_array_header_1_0(header, layout)
+    with zipfile.ZipFile(saved, "w") as archive:
+        for name, data in (members | {entry: header.getvalue() + bytes(96)}).items():
+            archive.writestr(name, data)
+    assert_refused(saved, "damaged.*size")
+
+
+def test_a_file_that_someone_has_compressed(saved):
+    with np.load(saved) as file:
+        entries = dict(file)
+    np.savez_compressed(saved, **entries)
+    assert_same_run(CHAIN.minimize(checkpoint=saved, resume=True), CHAIN.minimize())
+
+
 def test_foreign_files(path):
     path.write_text("notes")
     assert_refused(path, "no trgpu checkpoint")
@@ -70,8 +92,8 @@ def test_foreign_files(path):
 
 
 def test_a_newer_format(saved):
-    rewrite(saved, trgpu_checkpoint=2, x=None)
-    assert_refused(saved, "version 2.*newer trgpu")
+    rewrite(saved, trgpu_checkpoint=3, x=None)
+    assert_refused(saved, "version 3.*newer trgpu")
 
 
 def test_nothing_is_unpickled(saved):
@@ -82,7 +104,9 @@ def test_nothing_is_unpickled(saved):
 def test_missing_fields_take_their_defaults_and_unknown_ones_are_passed_over(saved):
     with np.load(saved) as file:
         history = file["history"][["nit", "fun"]]
-    rewrite(saved, history=history, **{"state.forcing": None, "state.novel": 1, "novel": 2})
+    rewrite(
+        saved, history=history, **{"state.steps.forcing.factor": None, "state.novel": 1, "novel": 2}
+    )
     result = CHAIN.minimize(checkpoint=saved, resume=True)
     assert result.success
     np.testing.assert_array_equal(result.history["fun"][: len(history)], history["fun"])

@@ -159,6 +159,11 @@ class GaussNewton(Model[FitPoint]):
         floor = largest * float(np.finfo(self.backend.dtype).tiny) ** 0.4
         return self.backend.contiguous(xp.where(most > 0, xp.maximum(most, floor), largest))
 
+    def noise(self, point: FitPoint) -> float:
+        # A step can also seem to gain by fitting the noise in n of the residuals.
+        each = self.state.noise / (point.residual_norm or math.inf)
+        return super().noise(point) + min(self.backend.global_size * each * each, point.value)
+
     def is_degenerate(self, point: FitPoint) -> bool:
         jacobian = point.jacobian
         return isinstance(jacobian, DenseJacobian) and any(jacobian.undetermined(self._free()))

@@ -13,10 +13,11 @@ import numpy as np
 from .._backends.base import Backend, Vector
 from .box import Box
 
-# Fourth differences of seven values cancel a cubic, and magnify noise by √70.
 _OFFSETS = (-3, -2, -1, 1, 2, 3)
-_WEIGHTS = (1.0, -4.0, 6.0, -4.0, 1.0)
-_GAIN = math.sqrt(70)
+# Differences as weights on the offsets, scaled to leave noise as it is: fourth differences, which
+# cancel a cubic; and second ones on either side of x, of which a lone jump spoils only one.
+_FOURTH = np.array([[1, -4, 6, 1, 0, 0], [0, 1, -4, -4, 1, 0], [0, 0, 1, 6, -4, 1]]) / 70**0.5
+_EITHER_SIDE = np.array([[1, -2, 1, 0, 0, 0], [0, 0, 0, 1, -2, 1]]) / 6**0.5
 # One line is this many times as long as the next.
 _RATIO = 32.0
 # The part of x's scale at which the spacing starts. Noise often comes as a staircase, whose treads
@@ -81,18 +82,21 @@ class Line:
     def _sample(self, function: Callable[[Vector], Any], here: Any, spacing: float) -> _Sample:
         backend, direction = self._backend, self._direction(spacing)
         size_of = abs if isinstance(here, float) else backend.norm
-        differences, repeats = [0.0, 0.0, 0.0], False
-        for offset in _OFFSETS:
+        table = _FOURTH if isinstance(here, float) else _EITHER_SIDE
+        differences, repeats = [0.0] * len(table), False
+        for offset, weights in zip(_OFFSETS, table.T.tolist(), strict=True):
             value = function(backend.combine(backend.empty(), (1.0, self._x), (offset, direction)))
             with np.errstate(all="ignore"):
                 change = value - here
                 del value
                 repeats = repeats or (abs(offset) == 1 and size_of(change) == 0)
-                for first in range(max(offset - 1, 0), min(offset + 3, 2) + 1):
-                    differences[first] += _WEIGHTS[offset + 3 - first] / _GAIN * change
-        # For normal noise, the mean magnitude is 0.8 deviations.
+                for k, weight in enumerate(weights):
+                    if weight:
+                        differences[k] += weight * change
+        # For normal noise the mean magnitude is 0.8 deviations, and the lesser of two is 0.47.
         with np.errstate(all="ignore"):
-            deviation: Any = sum(map(abs, differences)) / 2.4
+            sizes: list[Any] = list(map(abs, differences))
+            deviation = sum(sizes) / 2.4 if table is _FOURTH else backend.xp.minimum(*sizes) / 0.47
         size = size_of(deviation)
         return (
             _Sample(deviation, size, repeats)

@@ -72,7 +72,7 @@ def minimiser(noise: float) -> Ending:
         return Ending(Status.CONVERGED, "x is a minimiser to the precision of the arithmetic.")
     return Ending(
         Status.CONVERGED,
-        f"x is a minimiser as nearly as noise allows: the objective has noise of about {noise:.1e}.",
+        f"x is a minimiser as nearly as noise allows. The objective has noise of about {noise:.0e}.",
     )
 
 
@@ -82,6 +82,14 @@ def unbounded(running_off: list[str]) -> Ending:
         Status.UNBOUNDED,
         f"There seems to be no minimiser: the objective keeps falling as variables are running off"
         f"{which}. Check its sign, add bounds or a penalty, or try another x0.",
+    )
+
+
+def still_falling(moving: list[str]) -> Ending:
+    return Ending(
+        Status.STALLED,
+        "Noise hides the slope, but the objective is still falling, and variables may be running "
+        f"off ({', '.join(moving)}). Check that it has a minimiser, or compute it more precisely.",
     )
 
 

@@ -113,12 +113,13 @@ class Promise:
         line = partial(model.line, point, step.vector, step.factor, share)
         if model.hints_at_noise or (gain > model.noise(point) and is_solved and suspects_noise):
             model.measure_noise(point, line(), gain)
-        if not (is_solved and gain <= model.noise(point)):
+        if is_solved and gain <= model.noise(point):
+            is_short = step.length <= resolution.length and not step.on_boundary
+            if is_short and self._slope_turns(point, curvature, step, resolution):
+                return Finding(True, newton, step)
+        elif not (is_solved and self._is_stuck):
             return Finding(False, newton, step)
-        is_short = step.length <= resolution.length and not step.on_boundary
-        if is_short and self._slope_turns(point, curvature, step, resolution):
-            return Finding(True, newton, step)
-        is_noisy = suspects_noise and self._slope_is_noise(point, step, resolution, line())
+        is_noisy = suspects_noise and self._slope_is_noise(point, step, line())
         return Finding(is_noisy, newton, step, is_noisy)
 
     def _slope_turns(
@@ -144,12 +145,7 @@ class Promise:
                 return not slope < step.slope * min(1 - share * min(multiple, 32), 0.0)
         return False
 
-    def _slope_is_noise(self, point: Point, step: Step, resolution: Resolution, line: Line) -> bool:
-        # At a kink the gradient jumps as noise would, but f has more to gain.
-        if resolution.finest(point).gain(point, step) > self._model.noise(point) + self._doubt(
-            point, step
-        ):
-            return False
+    def _slope_is_noise(self, point: Point, step: Step, line: Line) -> bool:
         noise = point.gradient_error
         if noise is None:
             noise = self._model.gradient_noise(point, line)

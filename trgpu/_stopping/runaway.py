@@ -15,9 +15,10 @@ from .._preconditioners.diagonal import Diagonal
 from .._steps.steihaug import Steihaug
 from .._steps.step import Step
 from .._steps.subproblems import Subproblems
-from . import endings, plateau
+from . import endings
 from .endings import Ending
 from .journey import Journey
+from .plateau import Section, fades, level_ahead
 
 # x is drifting if a step gains less than the first part of the whole fall, and yet is more than
 # the second part of the whole distance.
@@ -26,6 +27,7 @@ _LEVEL, _LONG = 1e-2, 1e-2
 _CLEAR = 1e-5
 # A power law shows over this many fourfold lengthenings of the path.
 _STRETCHES = 3
+_MOST_PURGES = 3
 _MOST_NAMED = 4
 
 
@@ -89,43 +91,58 @@ class Runaway:
 
     def under_way(self, point: Point) -> Ending | None:
         """Looks into a drift whose gains have all but vanished, or are fading as a power."""
-        state, vanished = self.state, self._model.backend.eps**0.5 * self._journey.fall(point)
-        gain = state.latest.gain
+        state, eps = self.state, self._model.backend.eps
+        gain, vanished = state.latest.gain, eps**0.5 * self._journey.fall(point)
         if not (0 < gain < 1e-2 * state.seen_at and (gain < vanished or state.anchors)):
             return None
         state.seen_at = gain
         # A minimiser may yet lie far below what f can show from here.
-        return self._along_a_ray(point, state.latest, patience=1e4)
+        return self._along_a_ray(point, state.latest, eps**-0.25, bool(state.anchors))[0]
 
-    def at_the_end(self, point: Point, is_open: bool) -> Ending | None:
-        """For the last point of a run, which ``is_open`` if no Newton step has pinned it down."""
+    def at_the_end(self, point: Point, is_open: bool, is_claimed: bool) -> Ending | None:
+        """For the last point of a run, which ``is_open`` if no Newton step has pinned it down, and
+        ``is_claimed`` if it would be called a solution."""
         state = self.state
-        ending = None
-        if state.anchors and (is_open or self._model.is_degenerate(point)):
-            ending = self._along_a_curve(point)
-        for drift in {drift.gain: drift for drift in (state.latest, state.clearest)}.values():
-            ending = ending or self._along_a_ray(point, drift, patience=4.0)
-        return ending
+        if state.anchors and (ending := self._along_a_curve(point, is_open)):
+            return ending
+        refutation = None
+        for drift in {d.gain: d for d in (state.latest, state.clearest) if d.gain}.values():
+            ending, lower = self._along_a_ray(point, drift, 4.0, is_open)
+            if ending:
+                return ending
+            refutation = refutation or lower
+        return refutation if is_claimed else None
 
-    def _along_a_ray(self, point: Point, drift: Drift, patience: float) -> Ending | None:
-        """f fades for ever along the line from the drift's start through x."""
-        model, backend = self._model, self._model.backend
-        if drift.start is None:
-            return None
+    def _along_a_ray(
+        self, point: Point, drift: Drift, patience: float, is_suspect: bool
+    ) -> tuple[Ending | None, Ending | None]:
+        """Endings for an f that fades for ever along a drift, and for one that at least falls."""
+        assert drift.start is not None
+        backend, noise = self._model.backend, self._model.noise(point)
         direction = backend.combine(backend.empty(), (1.0, point.x), (-1.0, drift.start))
-        noise = max(model.noise(point), 1e-6 * drift.gain)
-        section = self._section(point, direction)
-        ahead = plateau.level_ahead(section, noise, patience)
-        if ahead is None and patience <= 4 and section(1.0) - point.value < 0.5 * drift.gain:
-            # About a minimiser f would be even. The other variables' last corrections may hide it.
-            section = self._section(point, direction := self._flat_part(point, direction))
-            ahead = plateau.level_ahead(section, noise, patience)
-        least = max(model.noise(point), 1e-12 * drift.gain)
-        if ahead is None or not plateau.fades(section, ahead, least):
-            return None
-        return endings.unbounded(self._names(direction))
+        level, lower = max(noise, 1e-6 * drift.gain), None
+        for purges in range(_MOST_PURGES + 1):
+            f = self._section(point, direction)
+            ahead = level_ahead(f, level, patience)
+            if ahead and fades(f, ahead, max(noise, 1e-12 * drift.gain)):
+                return endings.unbounded(self._names(direction)), None
+            rise = f(1.0) - point.value
+            if rise < 0.1 * drift.gain and min(rise, f(4.0) - point.value) < -max(
+                2 * noise, 0.1 * drift.gain
+            ):
+                lower = endings.still_falling(self._names(direction))
+            # About a minimiser f is even, but the others' last corrections can hide that it is not.
+            is_suspect = is_suspect or (patience <= 4 and rise < 0.5 * drift.gain)
+            if (
+                ahead
+                or not is_suspect
+                or purges == _MOST_PURGES
+                or not self._purge(point, direction)
+            ):
+                break
+        return None, lower
 
-    def _section(self, point: Point, direction: Vector) -> plateau.Section:
+    def _section(self, point: Point, direction: Vector) -> Section:
         """f along ``direction``, which loses in place the variables that a bound would stop."""
         model, xp = self._model, self._model.backend.xp
         if model.box is not None:
@@ -133,25 +150,35 @@ class Runaway:
             xp.multiply(direction, xp.isinf(ahead), out=direction)
         return cache(lambda t: (model.advance(point, direction, t) or point).value)
 
-    def _flat_part(self, point: Point, drift: Vector) -> Vector:
-        """The drift, less what a Newton step from its far end would take back."""
+    def _purge(self, point: Point, direction: Vector) -> bool:
+        """Take from ``direction`` what a short Newton step from its far end would take back.
+
+        False if that is the direction itself, as it is about a minimiser.
+        """
         model, subproblems, metric = self._model, self._subproblems, point.metric
-        beyond = model.advance(point, drift, 1.0)
+        beyond = model.advance(point, direction, 1.0)
         if beyond is None or not (model.differentiate(beyond) and beyond.grad_norm):
-            return drift
+            return False
         pulled = copy.copy(point)
         pulled.free_gradient = beyond.free_gradient
         pulled.gradient_length = metric.dual_length(beyond.free_gradient)
-        curvature, radius = model.measured_curvature(point), metric.unit * metric.length(drift)
+        curvature, length = model.measured_curvature(point), metric.length(direction)
         curvature.probed = curvature.first_product = None
-        effort = subproblems.effort._replace(tolerance=1e-5)
+        effort, radius = subproblems.effort._replace(tolerance=1e-4), 0.5 * length * metric.unit
         problem = subproblems.quadratic(pulled, curvature, Diagonal(metric), radius, effort)
         step = subproblems.solve(pulled, problem, Steihaug).step(radius)
-        return model.backend.combine(drift, (1.0, drift), (step.factor, step.vector))
+        model.backend.combine(direction, (1.0, direction), (step.factor, step.vector))
+        return metric.length(direction) > 0.6 * length
 
-    def _along_a_curve(self, point: Point) -> Ending | None:
-        """f has been fading as a power of the distance."""
-        backend, anchor = self._model.backend, self.state.anchors[0]
+    def _along_a_curve(self, point: Point, is_open: bool) -> Ending | None:
+        """f has been fading as a power of the distance, and nothing shows that it has stopped."""
+        model, backend, state = self._model, self._model.backend, self.state
+        assert state.marks is not None
+        anchor, gain = state.anchors[0], state.marks[-len(state.anchors), 1] - point.value
+        onward = backend.combine(backend.empty(), (1.0, point.x), (-1.0, anchor))
+        is_open = is_open or model.is_degenerate(point)
+        if not (is_open or self._section(point, onward)(1.0) - point.value < 2e-3 * gain):
+            return None
         growth = backend.xp.maximum(abs(point.x) - 2 * abs(anchor), 0) * backend.xp.sign(point.x)
         names = self._names(backend.contiguous(growth))
         return endings.unbounded(names) if names else None

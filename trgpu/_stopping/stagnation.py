@@ -51,9 +51,10 @@ class Stagnation:
         state, eps = self.state, self._model.backend.eps
         # Creeping along a wrong gradient also lowers its norm, but only by a hair.
         to_beat = state.least_grad_norm * (0.9 if step.on_boundary else 1.0)
+        has_gained = not outcome.at_round_off and outcome.actual > self._model.noise(point)
         if self._contradicts_gradient(trial, step, outcome):
             state.futile += 0.25
-        elif trial.grad_norm < to_beat or not outcome.at_round_off:
+        elif trial.grad_norm < to_beat or has_gained:
             state.least_grad_norm, state.futile, state.patience = trial.grad_norm, 0.0, 0.0
         else:
             # A long or lengthening step is progress of a kind, though f is too coarse to show it.

@@ -155,8 +155,10 @@ class Stopping:
         self._lead, self.state.kept_at = finding.newton._replace(attempts=1), 4 * point.grad_norm
         return None
 
-    def _runs_off(self, point: Point, is_open: bool) -> Ending | None:
-        return None if self.tolerances.are_given else self._runaway.at_the_end(point, is_open)
+    def _runs_off(self, point: Point, is_open: bool, is_claimed: bool = True) -> Ending | None:
+        if self.tolerances.are_given:
+            return None
+        return self._runaway.at_the_end(point, is_open, is_claimed)
 
     def _unless_saddle(self, point: Point, ending: Ending) -> Ending | None:
         is_root = self._model.front_end == "root" and ending.status is not Status.NOT_A_ROOT
@@ -190,7 +192,7 @@ class Stopping:
 
     def _stalled(self, point: Point) -> Ending:
         model, stagnation = self._model, self._stagnation
-        if ending := self._runs_off(point, is_open=True):
+        if ending := self._runs_off(point, is_open=True, is_claimed=False):
             return ending
         if not stagnation.culprit:
             return endings.stalled(
