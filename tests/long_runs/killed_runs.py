@@ -32,7 +32,7 @@ def die_at(moment, path):
 def main(path):
     moments, kills = random.Random(1), []
     for _ in range(KILLS):
-        moment = moments.randrange(1, 60_000)
+        moment = moments.randrange(1, 120_000)
         child = os.fork()
         if child == 0:
             try:

@@ -38,6 +38,8 @@ class Acceptance:
 
         if not model.differentiate(trial):
             return Outcome(False, culprit=model.gradient_source)
+        if step.on_boundary and attempt <= 8 and model.has_lost_a_variable(point, trial):
+            return Outcome(False, 0.0, 0.0, at_round_off)
         if at_round_off:
             # The trapezium rule on the slopes, which keep their digits long after f has lost its.
             end_slope = model.backend.dot(trial.gradient, step.vector, step.factor)

@@ -164,6 +164,14 @@ class GaussNewton(Model[FitPoint]):
         each = self.state.noise / (point.residual_norm or math.inf)
         return super().noise(point) + min(self.backend.global_size * each * each, point.value)
 
+    def has_lost_a_variable(self, old: FitPoint, new: FitPoint) -> bool:
+        before, after = self.curvature(old).column_norms, self.curvature(new).column_norms
+        if before is None or after is None or self.box is not None or new.value == 0:
+            return False
+        # Columns may fairly shrink as much as the residual has.
+        fall = new.residual_norm / old.residual_norm
+        return bool((after < before * (self.backend.eps**0.5 * fall)).any())
+
     def is_degenerate(self, point: FitPoint) -> bool:
         jacobian = point.jacobian
         return isinstance(jacobian, DenseJacobian) and any(jacobian.undetermined(self._free()))

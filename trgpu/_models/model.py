@@ -135,6 +135,10 @@ class Model(ABC, Generic[P]):
         """Drop whatever approximation of B has been carried from earlier points."""
         self.state.product_step.length = 0.0
 
+    def has_lost_a_variable(self, old: P, new: P) -> bool:
+        """Whether the step has run onto a plateau, from which some variable cannot be won back."""
+        return False
+
     def is_degenerate(self, point: P) -> bool:
         """Whether B is known to leave some variable undetermined."""
         return False

@@ -89,7 +89,7 @@ def still_falling(moving: list[str]) -> Ending:
     return Ending(
         Status.STALLED,
         "Noise hides the slope, but the objective is still falling, and variables may be running "
-        f"off ({', '.join(moving)}). Check that it has a minimiser, or compute it more precisely.",
+        f"off ({', '.join(moving)}). Check that it has a minimiser, and that its gradient is precise.",
     )
 
 

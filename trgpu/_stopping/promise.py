@@ -93,9 +93,14 @@ class Promise:
         It has then come to rest at a multiple zero, or at the edge of a flat region, where the
         differences that stand for derivatives are all error.
         """
-        moves = Resolution.at(point, self._journey).moves(point)
+        journey, slope = self._journey, point.gradient_length / point.metric.unit
+        if not (
+            self._model.has_differences and slope * journey.distance < _MARGIN * journey.fall(point)
+        ):
+            return False
+        moves = Resolution.at(point, journey).moves(point)
         self._model.backend.xp.copysign(moves, point.gradient, out=moves)
-        uphill = self._model.advance(point, moves, 4.0) if self._model.has_differences else None
+        uphill = self._model.advance(point, moves, 4.0)
         return uphill is not None and 0 <= point.value <= uphill.value - point.value
 
     def _examine(

@@ -83,11 +83,20 @@ class Runaway:
         start = max(journey.early_x_norm, 1.0)
         is_far = point.x_norm * eps**2 > start
         is_deep = -point.value * eps**4 > max(abs(journey.first_value), journey.first_fall, 1.0)
-        # Round-off can halt a run long before either of those.
-        is_halted = is_stuck and point.x_norm * eps**0.75 > start
-        if is_far or is_deep or (is_halted and point.value < min(0.0, journey.first_value)):
+        # Round-off can halt a run long before either of those, or slow it to a crawl.
+        is_out = point.x_norm * eps**0.75 > start and point.value < min(0.0, journey.first_value)
+        is_news = self.state.marks is not None and self.state.marks[-1, 0] == journey.distance
+        if is_far or is_deep or (is_out and is_stuck) or (is_news and self._plunges(point, start)):
             return endings.unbounded(self._names(point.x))
         return None
+
+    def _plunges(self, point: Point, start: float) -> bool:
+        """Whether f falls in proportion, and beyond all reason, as x's largest variables grow."""
+        model, backend, fall = self._model, self._model.backend, self._journey.fall(point)
+        if not (point.x_norm > 1e4 * start and point.value < -0.5 * fall):
+            return False
+        largest = backend.contiguous(point.x * (abs(point.x) > 1e-3 * point.x_norm))
+        return -self._section(point, largest)(backend.eps**-2) * backend.eps**2 > 0.1 * fall
 
     def under_way(self, point: Point) -> Ending | None:
         """Looks into a drift whose gains have all but vanished, or are fading as a power."""

@@ -52,6 +52,8 @@ class Stagnation:
         # Creeping along a wrong gradient also lowers its norm, but only by a hair.
         to_beat = state.least_grad_norm * (0.9 if step.on_boundary else 1.0)
         has_gained = not outcome.at_round_off and outcome.actual > self._model.noise(point)
+        # Beside a kink at zero, ever shorter steps would go on gaining until they underflow.
+        has_gained &= not step.on_boundary or step.length > eps**2 * self._journey.distance
         if self._contradicts_gradient(trial, step, outcome):
             state.futile += 0.25
         elif trial.grad_norm < to_beat or has_gained:
