@@ -248,7 +248,7 @@ def test_fit_through_an_integrator(rtol, front_end, seed):
     start = [1.1, 0.55, 0.75]
     if front_end == "minimize":
         result = trgpu.minimize(
-            lambda p: sum((populations(p, rtol) - data) ** 2), None, None, start
+            lambda p: ((populations(p, rtol) - data) ** 2).sum(), None, None, start
         )
     else:
         result = trgpu.least_squares(lambda p: populations(p, rtol) - data, None, start)

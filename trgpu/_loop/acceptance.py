@@ -11,6 +11,8 @@ from .._stopping.journey import Journey
 
 # A smooth f seldom refuses this many steps from one point, or beats its model by this much.
 _SUSPECT_ATTEMPT, _SUSPECT_RATIO = 4, 4.0
+# A jump in f is noise only if it is a small part of f, and is met on a short step.
+_JUMP = 0.03
 
 
 class Acceptance:
@@ -31,7 +33,7 @@ class Acceptance:
         actual = point.value - trial.value
         ratio = actual / predicted if predicted > 0 else -math.inf
         if not self._threshold < ratio < _SUSPECT_RATIO:
-            self._look_for_noise(point, step, predicted, actual, attempt)
+            self._look_for_noise(point, trial, step, predicted, attempt)
         at_round_off = self._is_lost(point, predicted, actual)
         if not (ratio > self._threshold or at_round_off):
             return Outcome(False, ratio, actual)
@@ -55,14 +57,21 @@ class Acceptance:
         return actual == 0 or (predicted <= 4 * noise and abs(actual) <= 64 * noise)
 
     def _look_for_noise(
-        self, point: Point, step: Step, predicted: float, actual: float, attempt: int
+        self, point: Point, trial: Point, step: Step, predicted: float, attempt: int
     ) -> None:
-        """Measure f's noise, once a point, if a failure is more like that than like curvature."""
-        root_eps = math.sqrt(self._model.backend.eps)
+        """Measure f's noise if a surprise is more like that than like curvature."""
+        model, actual, share = self._model, point.value - trial.value, self._journey.share(point)
+        root_eps = math.sqrt(model.backend.eps)
         is_slight = max(predicted, abs(actual)) <= root_eps * abs(point.value)
         is_tiny = step.length <= root_eps * point.size and not step.on_boundary
-        is_suspect = is_slight or is_tiny or attempt >= _SUSPECT_ATTEMPT
-        if is_suspect and not (self._has_measured or self._is_lost(point, predicted, actual)):
-            line = self._model.line(point, step.vector, step.factor, self._journey.share(point))
-            self._model.measure_noise(point, line, min(predicted, abs(actual)))
+        is_suspect = (
+            is_slight or is_tiny or attempt >= _SUSPECT_ATTEMPT
+        ) and not self._has_measured
+        if is_suspect and not self._is_lost(point, predicted, actual):
+            line = model.line(point, step.vector, step.factor, share)
+            model.measure_noise(point, line, min(predicted, abs(actual)))
             self._has_measured = True
+        is_abrupt = _SUSPECT_RATIO * predicted < abs(actual) < _JUMP * abs(point.value)
+        is_short = step.length < _JUMP * share * point.size
+        if is_abrupt and is_short and not self._is_lost(point, predicted, actual):
+            model.measure_jump(point, trial, step.vector, step.factor)

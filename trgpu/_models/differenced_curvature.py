@@ -12,7 +12,7 @@ from .box import Box
 from .curvature import Curvature
 from .differences import FLOOR, CentralDifferences
 from .point import Point
-from .step_search import Difference, search
+from .step_search import Difference, Reach, search
 
 
 @dataclass
@@ -74,7 +74,9 @@ class DifferencedCurvature(Curvature):
                 self._length = memory.length
                 return product
         take = partial(self._judged, v, v_norm)
-        best = search(take, take(self.accuracy * self._size), self._noise, self._longest)
+        best = search(
+            take, take(self.accuracy * self._size), Reach(self._noise, self._longest, self._longest)
+        )
         self._length = memory.length = best.step
         memory.size = self._size
         return best.slope

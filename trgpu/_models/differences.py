@@ -10,7 +10,7 @@ import numpy as np
 from .._backends.base import Backend, Vector, power_of_two
 from .box import Box
 from .dense import norm
-from .step_search import Difference, search
+from .step_search import Difference, Reach, search
 
 # The most variables for which a gradient or a Jacobian is differenced, at 2n calls each time.
 DIFFERENCE_LIMIT = 1000
@@ -86,7 +86,9 @@ class CentralDifferences:
         floor = max(noise, self._accuracy * (norm(value) + max(terms, default=0.0)))
         # A function that no variable seems to change may have them all in far larger units.
         largest = max(1.0, float(abs(x).max()))
-        farthest = largest * (1e5 if any(terms) else float(np.finfo(x.dtype).max) ** 0.25)
+        farthest = 1e5 if any(terms) else float(np.finfo(x.dtype).max) ** 0.25
+        # Measured noise makes everything faint, and is no reason to go far.
+        reach = Reach(floor, 0.05 * largest, largest * (0.05 if noise == floor else farthest))
 
         columns = []
         for k, axis in enumerate(axes):
@@ -96,9 +98,7 @@ class CentralDifferences:
                 column = column._replace(error=max(floor, error if step else 0.0))
             else:
                 take = partial(self._with_high_differences, axis, floor)
-                start = take(column.step or steps[k])
-                longest = max(0.05 * largest, start.step) if start.is_telling else farthest
-                column = search(take, start, floor, longest)
+                column = search(take, take(column.step or steps[k]), reach)
                 if column.is_telling:
                     bend = column.second / column.step / column.step
                     # Only a search that has fallen short has met noise.

@@ -13,7 +13,7 @@ from .curvature import Curvature
 from .differenced_curvature import DifferencedCurvature, ProductStep
 from .differences import CentralDifferences, DifferenceSteps
 from .metric import Metric, check_scale
-from .noise import Line
+from .noise import Line, jump
 from .point import Point
 
 # Turns a vector into a new array of the kind x0 was, in the given shape or else x0's.
@@ -231,13 +231,24 @@ class Model(ABC, Generic[P]):
 
     def measure_noise(self, point: P, line: Line, needed: float) -> None:
         """Measure f's noise, unless it proves far too small to account for a change of ``needed``."""
-        known, size = self.noise(point), abs(point.value)
-        least = max(known, needed / 100) / _DEVIATIONS
+        least, size = max(self.noise(point), needed / 100) / _DEVIATIONS, abs(point.value)
         deviation = line.noise(lambda x: self.evaluate(x).value, point.value, least, 1e-3 * size)
         if deviation > least:
-            self.state.noise = deviation
-        if _DEVIATIONS * deviation > max(16 * known, needed / 100):
+            self._set_noise(point, deviation)
+
+    def measure_jump(self, point: P, trial: P, vector: Vector, factor: float) -> None:
+        """Count it as noise if f has jumped on the way, as where an integrator adds a step."""
+
+        def along(t: float) -> float:
+            return (self.advance(point, vector, t * factor) or point).value
+
+        if (size := jump(along, point.value, trial.value)) > self.noise(point):
+            self._set_noise(point, size / _DEVIATIONS)
+
+    def _set_noise(self, point: P, deviation: float) -> None:
+        if _DEVIATIONS * deviation > 16 * self.noise(point):
             self._differences.forget()
+        self.state.noise = deviation
 
     def gradient_noise(self, point: P, line: Line) -> Vector:
         """The deviation of the noise in each element of the gradient."""

@@ -25,6 +25,24 @@ _RATIO = 32.0
 _WIDEST = 1e-4
 
 
+def jump(function: Callable[[float], float], first: float, last: float) -> float:
+    """The size of a discontinuity in ``function`` on [0, 1], whose ends are given; or zero.
+
+    It is what is left of the change as the interval is halved, where a smooth change is halved too.
+    """
+    low, high, change = 0.0, 1.0, abs(last - first)
+    for _ in range(8):
+        middle = 0.5 * (low + high)
+        value = function(middle)
+        if abs(value - first) > abs(last - value):
+            high, last = middle, value
+        else:
+            low, first = middle, value
+        if not abs(last - first) > 0.4 * change:
+            return 0.0
+    return abs(last - first)
+
+
 class _Sample(NamedTuple):
     deviation: Any
     size: float

@@ -28,28 +28,33 @@ class Difference(NamedTuple):
         return self.error < 0.03 * (self.first + self.second)
 
 
-def search(
-    take: Callable[[float], Difference], start: Difference, floor: float, longest: float
-) -> Difference:
-    """The best difference that ``take`` gives for steps from ``start.step``, up to ``longest``.
+class Reach(NamedTuple):
+    # The least error that a difference can have.
+    floor: float
+    # The longest step, and the longest for a function that has shown next to no change.
+    longest: float
+    farthest: float
 
-    ``floor`` is the least error that any can have. Where that is all there is, shorter is no use.
-    """
+
+def search(take: Callable[[float], Difference], start: Difference, reach: Reach) -> Difference:
+    """The best difference that ``take`` gives, from ``start`` on."""
     best = start
-    for sense in (1, -1) if start.error <= 10 * floor else (-1, 1):
-        if sense > 0 or not best.error <= 10 * floor:
-            best = _walk(take, best, sense, longest)
+    for sense in (1, -1) if start.error <= 10 * reach.floor else (-1, 1):
+        # Where round-off is all the error there is, shorter is no use.
+        if sense > 0 or not best.error <= 10 * reach.floor:
+            best = _walk(take, best, sense, reach)
     return best
 
 
 def _walk(
-    take: Callable[[float], Difference], best: Difference, sense: int, longest: float
+    take: Callable[[float], Difference], best: Difference, sense: int, reach: Reach
 ) -> Difference:
     """Lengthen (``sense`` = 1) or shorten (−1) the step for as long as that may help."""
-    step, strides = best.step, iter(_STRIDES)
+    trial, step, strides = best, best.step, iter(_STRIDES)
     while not best.shortfall <= 1:
         step *= (_FINE if best.is_telling else next(strides, math.nan)) ** sense
-        if not step > 0 or (sense > 0 and step > longest):
+        is_faint = trial.first + trial.second <= 1e4 * reach.floor
+        if not step > 0 or (sense > 0 and step > (reach.farthest if is_faint else reach.longest)):
             break
         trial = take(step)
         if trial.is_telling and not (best.is_telling and trial.shortfall > 0.7 * best.shortfall):

@@ -147,7 +147,7 @@ class Promise:
                 return True
             if model.differentiate(beyond):
                 slope = model.backend.dot(beyond.free_gradient, step.vector, step.factor)
-                return not slope < step.slope * min(1 - share * min(multiple, 32), 0.0)
+                return not slope < step.slope * min(1 - share * multiple, 0.0)
         return False
 
     def _slope_is_noise(self, point: Point, step: Step, line: Line) -> bool:

@@ -136,9 +136,8 @@ class Runaway:
             if ahead and fades(f, ahead, max(noise, 1e-12 * drift.gain)):
                 return endings.unbounded(self._names(direction)), None
             rise = f(1.0) - point.value
-            if rise < 0.1 * drift.gain and min(rise, f(4.0) - point.value) < -max(
-                2 * noise, 0.1 * drift.gain
-            ):
+            visibly_lower = point.value - max(2 * noise, 0.1 * drift.gain)
+            if rise < 0.1 * drift.gain and f(4.0) < visibly_lower and f(16.0) < visibly_lower:
                 lower = endings.still_falling(self._names(direction))
             # About a minimiser f is even, but the others' last corrections can hide that it is not.
             is_suspect = is_suspect or (patience <= 4 and rise < 0.5 * drift.gain)
