@@ -109,6 +109,18 @@ def mpi() -> str:
     return section("MPI", header, rows, "The double well in slabs, with one thread a rank.")
 
 
+def verdicts() -> str:
+    rows: list[list[object]] = [
+        [
+            *(record[name] for name in ("cases", "false", "failed", "solvable")),
+            f"{record['after']:.3f}",
+        ]
+        for record in records("verdicts")
+    ]
+    header = ["problems", "false successes", "failures", "of solvable", "calls after the promise"]
+    return section("Verdicts", header, rows)
+
+
 def cutest() -> str:
     return "\n\n".join(
         f"## CUTEst, {suite}\n\n{summary.markdown(suite, solvers, suites.names(suite))}"
@@ -124,5 +136,5 @@ def targets() -> str:
 
 SECTIONS = (
     *(machines, contest, own_time, scaling, bandwidth, threads),
-    *(two_variables, pairs, mpi, cutest, targets),
+    *(two_variables, pairs, mpi, verdicts, cutest, targets),
 )

@@ -1,33 +1,34 @@
-"""How each rule is switched off. No other benchmark reaches inside the library."""
+"""How each rule is switched off. No other study of counts reaches inside the library."""
 
+import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 from unittest.mock import patch
 
-from trgpu._loop import refinement
-from trgpu._loop.recovery import Recovery
+from trgpu._loop import forcing, radius, steps
+from trgpu._loop.refinement import Refinement
+from trgpu._models.gauss_newton import GaussNewton
+from trgpu._preconditioners import choice
+from trgpu._steps import gltr, wary
+from trgpu._stopping.stagnation import Stagnation
 
 # While one of these is entered, its rule is off. Each is entered many times.
 SWITCHES: dict[str, AbstractContextManager[Any]] = {
-    "extension": patch.object(refinement, "extended", lambda model, point, *rest: rest[:2]),
-    "fresh-start": patch.object(Recovery, "start_afresh", lambda *arguments: False),
+    "extension": patch.object(Refinement, "extended", lambda self, point, *rest: rest[:2]),
+    "correction": patch.object(Refinement, "corrected", lambda self, *given: given[2:]),
+    "dense-wariness": patch.object(wary, "_ENOUGH", math.inf),
+    "lanczos-wariness": patch.object(gltr, "_by_magnitude", lambda values: values),
+    "gradual-tightening": patch.object(forcing, "_CARRIED_ABOVE", math.inf),
+    "valley-wall": patch.object(forcing, "_loosest", lambda *given: 0.5),
+    "fast-growth": patch.object(radius, "_EXACT", 0.0),
+    "diagonal": patch.object(choice.Choice, "renew", lambda *given: None),
+    "glance": patch.object(choice, "_GLANCE_AFTER", math.inf),
+    "lost-variable": patch.object(GaussNewton, "has_lost_a_variable", lambda *given: False),
+    "second-chance": patch.object(Stagnation, "allows_retry", lambda *given: False),
+    "basis-on-demand": patch.object(steps, "_SETTLED_AFTER", math.inf),
 }
-
-
-def _watch_fresh_start(fired: Callable[[], None]) -> AbstractContextManager[Any]:
-    original = Recovery.start_afresh
-
-    def start_afresh(*arguments: Any) -> bool:
-        if started := original(*arguments):
-            fired()
-        return started
-
-    return patch.object(Recovery, "start_afresh", start_afresh)
-
 
 # Optional: each changes nothing, but calls ``fired`` whenever its rule acts. A problem on which the
 # rule never acts is then not run again without it.
-WITNESSES: dict[str, Callable[[Callable[[], None]], AbstractContextManager[Any]]] = {
-    "fresh-start": _watch_fresh_start,
-}
+WITNESSES: dict[str, Callable[[Callable[[], None]], AbstractContextManager[Any]]] = {}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from .._models.point import Point
 
 _LOOSEST, _TIGHTEST = 0.5, 1e-10
+_CARRIED_ABOVE = 0.1
 
 
 @dataclass
@@ -24,10 +25,12 @@ class Forcing:
         proposed = 0.9 * min(change, 1.0) ** 1.618
         # One lucky step is no reason to tighten all at once.
         carried = 0.9 * self.factor**1.618
-        if carried > 0.1:
+        if carried > _CARRIED_ABOVE:
             proposed = max(proposed, carried)
-        # A gradient that has grown has climbed a valley's wall. A solve that is tighter by as much
-        # can both come down and go on along the floor.
-        self.factor = max(
-            min(proposed, _LOOSEST / (max(change, 1.0) if is_interior else 1)), _TIGHTEST
-        )
+        self.factor = max(min(proposed, _loosest(change, is_interior)), _TIGHTEST)
+
+
+def _loosest(change: float, is_interior: bool) -> float:
+    """A Newton step that makes the gradient grow has climbed a valley's wall. A solve that is
+    tighter by as much can both come down and go on along the floor."""
+    return _LOOSEST / max(change, 1.0) if is_interior else _LOOSEST

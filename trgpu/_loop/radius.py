@@ -11,6 +11,8 @@ from .options import TrustRegion
 
 # How much of a step to take where the whole has ended on a bound at which f is singular.
 _TO_THE_BOUND = 0.95
+# Where ρ is this near one, the radius grows by the square of its factor.
+_EXACT = 1e-3
 
 
 @dataclass
@@ -71,7 +73,7 @@ class Radius:
             # From the step, not the radius, or the same interior step would be tried again.
             state.value = self._shrink_factor(step, outcome) * min(step.length, state.value)
         elif outcome.ratio > region.grow_above:
-            is_exact = region.rule == "interpolate" and abs(outcome.ratio - 1) < 1e-3
+            is_exact = region.rule == "interpolate" and abs(outcome.ratio - 1) < _EXACT
             state.value = max(state.value, region.grow ** (2 if is_exact else 1) * step.length)
         state.value = min(state.value, region.max_radius)
 

@@ -13,6 +13,9 @@ from .._stopping.tolerances import Tolerances
 from .forcing import Forcing
 from .radius import Radius
 
+# After this many steps well inside the region, no Lanczos basis is stored for its boundary.
+_SETTLED_AFTER = 2
+
 
 @dataclass
 class StepsState:
@@ -46,7 +49,7 @@ class Steps:
             radius.begin(natural, point.size, self._model.backend.eps)
         effort = subproblems.effort._replace(
             tolerance=self.state.forcing.tolerance(self._tolerances.fall_needed(point)),
-            expects_boundary=self.state.well_inside < 2,
+            expects_boundary=self.state.well_inside < _SETTLED_AFTER,
         )
         preconditioner = subproblems.preconditioner(point, curvature, method.adaptive)
         problem = subproblems.quadratic(point, curvature, preconditioner, radius.value, effort)

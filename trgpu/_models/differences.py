@@ -19,6 +19,8 @@ FLOOR = 1e-3
 # A step that was searched for serves until its variable's size or curvature changes this much.
 _STALE = 16.0
 
+# The step taken, the slope, and the sizes of the first and second differences.
+Parabola = tuple[float, np.ndarray, float, float]
 HostFunction = Callable[[np.ndarray], np.ndarray]
 
 
@@ -93,8 +95,10 @@ class CentralDifferences:
         columns = []
         for k, axis in enumerate(axes):
             step, _, bend, error = found[k].tolist()
-            column = self._judged(*firsts[k], floor)
-            if not self._is_doubtful(column, step, bend):
+            column = self._judged(firsts[k], floor, floor)
+            # A search that met noise was costly, and holds for longer.
+            is_near = bool(error) or (state.x is not None and abs(x[k] - state.x[k]) < 0.5 * step)
+            if not self._is_doubtful(column, step if is_near else 0.0, bend):
                 column = column._replace(error=max(floor, error if step else 0.0))
             else:
                 take = partial(self._with_high_differences, axis, floor)
@@ -135,20 +139,19 @@ class CentralDifferences:
         bend = column.second / column.step / column.step
         return not (found_step and found_bend <= _STALE * bend and bend <= _STALE * found_bend)
 
-    def _judged(
-        self, step: float, slope: np.ndarray, first: float, second: float, error: float
-    ) -> Difference:
-        # At a minimiser the slope vanishes, and its error is to be set against the curvature.
-        allowed = self._wanted * first + math.sqrt(self._wanted) * max(second - 8 * error, 0.0)
-        return Difference(
-            step, slope, first, second, error, error / allowed if allowed else math.inf
-        )
+    def _judged(self, parabola: Parabola, error: float, floor: float) -> Difference:
+        # At a minimiser the slope vanishes. Its error then misplaces x by error / second steps,
+        # which must be a small part of one and cost no more than round-off.
+        _, _, first, second = parabola
+        bend = max(second - 8 * error, 0.0)
+        allowed = self._wanted * first + min(self._wanted**0.5 * bend, 4 * bend**0.5 * floor**0.5)
+        return Difference(*parabola, error, error / allowed if allowed else math.inf)
 
     def _with_high_differences(self, axis: "_Axis", floor: float, step: float) -> Difference:
-        step, slope, first, second = axis.parabola(step)
+        parabola = step, _, first, second = axis.parabola(step)
         is_visible = floor < first + second < math.inf
         rough = axis.roughness(step) if is_visible else 0.0 if first < math.inf else math.inf
-        return self._judged(step, slope, first, second, max(rough, floor))
+        return self._judged(parabola, max(rough, floor), floor)
 
 
 class _Axis:
@@ -185,18 +188,15 @@ class _Axis:
 
         self._change = change
 
-    def first_parabola(self, step: float) -> tuple[float, np.ndarray, float, float]:
+    def first_parabola(self, step: float) -> Parabola:
         """A variable at zero has no size, and its units may be far smaller than the step."""
         outcome = self.parabola(step)
         while 0 < self._ceiling < outcome[3] < math.inf and outcome[2] < outcome[3]:
             outcome = self.parabola(outcome[0] * min(math.sqrt(self._ceiling / outcome[3]), 1e-3))
         return outcome
 
-    def parabola(self, step: float) -> tuple[float, np.ndarray, float, float]:
-        """The step taken, the slope, and the sizes of the first and second differences.
-
-        Beside a bound or a NaN the differences are one-sided, and of the same order.
-        """
+    def parabola(self, step: float) -> Parabola:
+        """Central differences or, beside a bound or a NaN, one-sided ones of the same order."""
         sides = [(min(step, self._above / 2), 1), (min(step, self._below / 2), -1)]
         sides.sort(key=lambda pair: -pair[0])
         if min(self._below, self._above) >= step:

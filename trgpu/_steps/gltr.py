@@ -45,7 +45,7 @@ class TridiagonalMinimiser(StepMethod):
         spectrum = values, vectors, _ = self._spectrum
         with np.errstate(all="ignore"):
             if self._wary and values[0] < 0:
-                flipped = spectrum._replace(values=abs(values))
+                flipped = spectrum._replace(values=_by_magnitude(values))
                 y, multiplier = solve_spectral(flipped, self._stretch * radius)
                 return y, multiplier, float(values @ (y @ vectors) ** 2)
             return *solve_spectral(spectrum, self._stretch * radius), None
@@ -117,6 +117,10 @@ class Gltr(KrylovMethod):
         del cg
         minimiser.refine(radius)
         return minimiser
+
+
+def _by_magnitude(values: np.ndarray) -> np.ndarray:
+    return abs(values)
 
 
 def _preconditioned_length(cg: ConjugateGradients, tau: float) -> float:

@@ -12,6 +12,8 @@ import math
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from .._models.curvature import Curvature
 from .._models.dense import cholesky, cholesky_solve
 from .._models.differenced_curvature import DifferencedCurvature
@@ -47,6 +49,17 @@ class Finding(NamedTuple):
     # Whether it holds only because noise hides the rest of the way.
     is_noisy: bool = False
 
+    @property
+    def is_pinned(self) -> bool:
+        """Whether B has been seen whole, and leaves x no direction in which to be wrong."""
+        problem = self.newton.problem
+        with np.errstate(all="ignore"):
+            return (
+                not self.is_noisy
+                and isinstance(self.newton.method, Exact)
+                and problem.dense.is_definite
+            )
+
 
 class Promise:
     def __init__(
@@ -62,8 +75,10 @@ class Promise:
         resolution = Resolution.at(point, self._journey)
         if not resolution.length:
             return False
-        inverse = self._subproblems.state.inverse_curvature
-        inverse = inverse or self._subproblems.inverse_curvature(point, self._start(point))
+        if not (inverse := self._subproblems.state.inverse_curvature):
+            curvature = self._model.measured_curvature(point)
+            self.forms_matrix(curvature)  # Formed first, the matrix answers the probe too.
+            inverse = self._subproblems.inverse_curvature(point, curvature)
         length = inverse * point.gradient_length
         gain, length = 0.5 * length * point.gradient_length, length * point.metric.unit
         is_fine = length <= max(resolution.relative, self._eps**0.75) * resolution.size
@@ -156,7 +171,10 @@ class Promise:
             noise = self._model.gradient_noise(point, line)
         elif step.decrease <= self._model.noise(point) * (1 if self._is_stuck else _MARGIN):
             return True  # With no gradient given only f can tell, and it cannot.
-        return -step.slope <= _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)
+        # A long step along a flat valley must not excuse the slope across it.
+        across = point.gradient_length <= _DEVIATIONS * point.metric.dual_length(noise)
+        along = -step.slope <= _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)
+        return along and (across or not step.on_boundary or self.may_hold(point))
 
     def _doubt(self, point: Point, step: Step) -> float:
         """How much of the step's gain may be only the error of a differenced gradient."""
@@ -166,25 +184,19 @@ class Promise:
     # ---- The Newton step
 
     def forms_matrix(self, curvature: Curvature) -> bool:
-        """Whether to look at B whole: where that costs no more than a step of the run has."""
+        """Have B at hand as a matrix, if that costs no more than a step of the run has."""
         size = self._model.backend.global_size
         if self._is_method_dense and (size <= 5 or not self._model.is_approximate):
+            curvature.matrix()
             return True
         return curvature.is_formed and size <= 10 * SMALL
-
-    def _start(self, point: Point) -> Curvature:
-        curvature = self._model.measured_curvature(point)
-        if self.forms_matrix(curvature):
-            curvature.matrix()  # Formed first, the matrix answers the probe too.
-        return curvature
 
     def _newton_step(
         self, point: Point, curvature: Curvature, resolution: Resolution
     ) -> tuple[Subproblem, Step, bool]:
         """The subproblem, its step, and whether that was solved to the accuracy wanted."""
         subproblems, size = self._subproblems, self._model.backend.global_size
-        if is_dense := self.forms_matrix(curvature):
-            curvature.matrix()
+        is_dense = self.forms_matrix(curvature)
         # Along a flat valley the step ends only at this radius, and gains in proportion to it.
         reach = max(4 * resolution.length, min(self._journey.distance, point.size))
         reach = reach or subproblems.natural_radius(point, curvature) * self._eps**0.5

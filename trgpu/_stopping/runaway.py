@@ -4,7 +4,6 @@ import copy
 import math
 from dataclasses import dataclass, field
 from functools import cache
-from itertools import pairwise
 
 import numpy as np
 
@@ -25,8 +24,6 @@ from .plateau import Section, fades, level_ahead
 _LEVEL, _LONG = 1e-2, 1e-2
 # A gain of this part of the whole fall is no noise.
 _CLEAR = 1e-5
-# A power law shows over this many fourfold lengthenings of the path.
-_STRETCHES = 3
 _MOST_PURGES = 3
 _MOST_NAMED = 4
 
@@ -48,7 +45,7 @@ class RunawayState:
     seen_at: float = math.inf
     # Rows of the distance and f, taken whenever the distance has grown fourfold.
     marks: np.ndarray | None = None
-    # x at the last two marks, while the marks follow a power law.
+    # x at the last two marks, while each stretch between marks gains less than the last.
     anchors: tuple[Vector, ...] = ()
 
 
@@ -67,15 +64,19 @@ class Runaway:
                 state.clearest = state.latest
         marks = np.empty((0, 2)) if state.marks is None else state.marks
         if not len(marks) or distance >= 4 * marks[-1, 0]:
-            state.marks = np.vstack([marks[-_STRETCHES:], [distance, trial.value]])
-            state.anchors = (*state.anchors[-1:], trial.x) if self._follows_power_law() else ()
+            state.marks = np.vstack([marks[-2:], [distance, trial.value]])
+            is_fading = self._is_fading()
+            state.anchors = (*state.anchors[-1:], trial.x) if is_fading else ()
 
-    def _follows_power_law(self) -> bool:
-        """Whether each stretch of the path has gained a steady fraction of what the last did."""
+    @property
+    def follows_power_law(self) -> bool:
+        return len(self.state.anchors) == 2
+
+    def _is_fading(self) -> bool:
+        """Whether the last stretch has gained a modest fraction of what the one before did."""
         assert self.state.marks is not None
         gains = (-np.diff(self.state.marks[:, 1])).tolist()
-        fading = (0 < before / 256 < after < 0.7 * before for before, after in pairwise(gains))
-        return len(gains) == _STRETCHES and all(fading)
+        return len(gains) == 2 and 0 < gains[0] / 256 < gains[1] < 0.7 * gains[0]
 
     def to_infinity(self, point: Point, is_stuck: bool) -> Ending | None:
         """f or x has outgrown its start beyond all reason."""
@@ -102,17 +103,17 @@ class Runaway:
         """Looks into a drift whose gains have all but vanished, or are fading as a power."""
         state, eps = self.state, self._model.backend.eps
         gain, vanished = state.latest.gain, eps**0.5 * self._journey.fall(point)
-        if not (0 < gain < 1e-2 * state.seen_at and (gain < vanished or state.anchors)):
+        if not (0 < gain < 1e-2 * state.seen_at and (gain < vanished or self.follows_power_law)):
             return None
         state.seen_at = gain
         # A minimiser may yet lie far below what f can show from here.
-        return self._along_a_ray(point, state.latest, eps**-0.25, bool(state.anchors))[0]
+        return self._along_a_ray(point, state.latest, eps**-0.25, self.follows_power_law)[0]
 
     def at_the_end(self, point: Point, is_open: bool, is_claimed: bool) -> Ending | None:
         """For the last point of a run, which ``is_open`` if no Newton step has pinned it down, and
         ``is_claimed`` if it would be called a solution."""
         state = self.state
-        if state.anchors and (ending := self._along_a_curve(point, is_open)):
+        if self.follows_power_law and (ending := self._along_a_curve(point, is_open)):
             return ending
         refutation = None
         for drift in {d.gain: d for d in (state.latest, state.clearest) if d.gain}.values():
@@ -182,10 +183,10 @@ class Runaway:
         """f has been fading as a power of the distance, and nothing shows that it has stopped."""
         model, backend, state = self._model, self._model.backend, self.state
         assert state.marks is not None
-        anchor, gain = state.anchors[0], state.marks[-len(state.anchors), 1] - point.value
+        anchor, gain = state.anchors[0], state.marks[-2, 1] - point.value
         onward = backend.combine(backend.empty(), (1.0, point.x), (-1.0, anchor))
         is_open = is_open or model.is_degenerate(point)
-        if not (is_open or self._section(point, onward)(1.0) - point.value < 2e-3 * gain):
+        if not (is_open or self._section(point, onward)(1.0) - point.value < 1e-2 * gain):
             return None
         growth = backend.xp.maximum(abs(point.x) - 2 * abs(anchor), 0) * backend.xp.sign(point.x)
         names = self._names(backend.contiguous(growth))

@@ -42,8 +42,6 @@ class Saddles:
         hessian = model.hessian(point)
         try:
             is_dense = self._promise.forms_matrix(hessian)
-            if is_dense:
-                hessian.matrix()
             radius = self._journey.distance or subproblems.natural_radius(point, hessian)
             effort = subproblems.effort._replace(tolerance=0.5)
             # A preconditioner keeps the signs of B's eigenvalues, and a learned B is a good one.

@@ -141,7 +141,8 @@ class Stopping:
 
     def _kept(self, point: Point, finding: Finding, nit: int) -> Ending | None:
         """The promise holds at ``point``."""
-        if ending := self._runs_off(point, finding.is_noisy):
+        is_settled = finding.is_pinned and not self._runaway.follows_power_law
+        if not is_settled and (ending := self._runs_off(point, finding.is_noisy)):
             return ending
         ending = self._unless_saddle(point, self._stationary(point))
         if ending is None or ending.status is not Status.CONVERGED or finding.step.on_boundary:
