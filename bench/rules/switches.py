@@ -1,7 +1,6 @@
 """How each rule is switched off. No other study of counts reaches inside the library."""
 
 import math
-from collections.abc import Callable
 from contextlib import AbstractContextManager
 from typing import Any
 from unittest.mock import patch
@@ -28,7 +27,3 @@ SWITCHES: dict[str, AbstractContextManager[Any]] = {
     "second-chance": patch.object(Stagnation, "allows_retry", lambda *given: False),
     "basis-on-demand": patch.object(steps, "_SETTLED_AFTER", math.inf),
 }
-
-# Optional: each changes nothing, but calls ``fired`` whenever its rule acts. A problem on which the
-# rule never acts is then not run again without it.
-WITNESSES: dict[str, Callable[[Callable[[], None]], AbstractContextManager[Any]]] = {}

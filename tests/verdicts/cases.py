@@ -219,7 +219,7 @@ def make_case(seed):
         return value if rng.random() < chance else otherwise
 
     front_end = str(rng.choice(["minimize", "minimize", "least_squares", "root"]))
-    source = str(rng.choice(MINIMIZE_SOURCES + ["hvp"] if front_end == "minimize" else FIT_SOURCES))
+    source = str(rng.choice([*MINIMIZE_SOURCES, "hvp"] if front_end == "minimize" else FIT_SOURCES))
     size = int(rng.choice([n for n in SIZES if n <= MOST_VARIABLES.get(source, 5000)]))
     dtype = sometimes(0.3, np.float32, np.float64)
     inner_dtype = sometimes(0.08, np.float32, dtype)

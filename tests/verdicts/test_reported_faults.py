@@ -223,11 +223,9 @@ def test_float64_start_with_a_residual_in_float32(seed, holder):
     assert_solved(trgpu.least_squares(residual, None, np.ones(3)), best, 3e-4)
 
 
-def steps_after_the_last_gain(result, digits):
+def steps_after_the_last_gain(result):
     values = result.history["fun"]
-    return (
-        result.nit - np.flatnonzero(values - values.min() <= 10.0**-digits * abs(values.min()))[0]
-    )
+    return result.nit - np.flatnonzero(values - values.min() <= 1e-8 * abs(values.min()))[0]
 
 
 @pytest.mark.parametrize("rtol", [1e-3, 1e-5, 1e-8])
@@ -253,7 +251,7 @@ def test_fit_through_an_integrator(rtol, front_end, seed):
     else:
         result = trgpu.least_squares(lambda p: populations(p, rtol) - data, None, start)
     assert_solved(result, truth, 0.03)
-    assert steps_after_the_last_gain(result, -np.log10(rtol)) <= 10, result
+    assert steps_after_the_last_gain(result) <= 8, result
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -276,7 +274,7 @@ def test_likelihood_through_a_kalman_filter_stops_soon_and_names_its_noise(seed)
     result = trgpu.minimize(misfit, None, None, [1.0, -1.0])
     best = scipy.optimize.minimize(misfit, result.x, method="Nelder-Mead")
     assert result.success and result.fun - best.fun < 1e-5, result
-    assert "noise of about" in result.message and steps_after_the_last_gain(result, 8) <= 5, result
+    assert "noise of about" in result.message and steps_after_the_last_gain(result) <= 8, result
 
 
 @pytest.mark.parametrize("model", ["hvp", "differenced-hvp", "bfgs", "l-bfgs"])

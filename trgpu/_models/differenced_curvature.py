@@ -75,7 +75,9 @@ class DifferencedCurvature(Curvature):
                 return product
         take = partial(self._judged, v, v_norm)
         best = search(
-            take, take(self.accuracy * self._size), Reach(self._noise, self._longest, self._longest)
+            take,
+            take(self.accuracy * self._size),
+            Reach(self._noise, math.inf, self._longest, self._longest),
         )
         self._length = memory.length = best.step
         memory.size = self._size

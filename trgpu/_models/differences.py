@@ -90,7 +90,12 @@ class CentralDifferences:
         largest = max(1.0, float(abs(x).max()))
         farthest = 1e5 if any(terms) else float(np.finfo(x.dtype).max) ** 0.25
         # Measured noise makes everything faint, and is no reason to go far.
-        reach = Reach(floor, 0.05 * largest, largest * (0.05 if noise == floor else farthest))
+        reach = Reach(
+            floor,
+            max(0.03 * norm(value), 10 * floor),
+            0.05 * largest,
+            largest * (0.05 if noise == floor else farthest),
+        )
 
         columns = []
         for k, axis in enumerate(axes):

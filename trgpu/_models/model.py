@@ -230,7 +230,7 @@ class Model(ABC, Generic[P]):
         return self._differences.have_met_noise and not self.state.noise
 
     def measure_noise(self, point: P, line: Line, needed: float) -> None:
-        """Measure f's noise, unless it proves far too small to account for a change of ``needed``."""
+        """Measure f's noise, unless it is far too small to account for a change of ``needed``."""
         least, size = max(self.noise(point), needed / 100) / _DEVIATIONS, abs(point.value)
         deviation = line.noise(lambda x: self.evaluate(x).value, point.value, least, 1e-3 * size)
         if deviation > least:

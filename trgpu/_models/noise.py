@@ -38,7 +38,8 @@ def jump(function: Callable[[float], float], first: float, last: float) -> float
             high, last = middle, value
         else:
             low, first = middle, value
-        if not abs(last - first) > 0.4 * change:
+        change = max(change, abs(last - first))
+        if not abs(last - first) > 0.5 * change:
             return 0.0
     return abs(last - first)
 
@@ -114,7 +115,9 @@ class Line:
         # For normal noise the mean magnitude is 0.8 deviations, and the lesser of two is 0.47.
         with np.errstate(all="ignore"):
             sizes: list[Any] = list(map(abs, differences))
-            deviation = sum(sizes) / 2.4 if table is _FOURTH else backend.xp.minimum(*sizes) / 0.47
+            deviation: Any = (
+                sum(sizes) / 2.4 if table is _FOURTH else backend.xp.minimum(*sizes) / 0.47
+            )
         size = size_of(deviation)
         return (
             _Sample(deviation, size, repeats)

@@ -31,6 +31,8 @@ class Difference(NamedTuple):
 class Reach(NamedTuple):
     # The least error that a difference can have.
     floor: float
+    # An error above this is too large to be noise, and must be the function's shape.
+    ceiling: float
     # The longest step, and the longest for a function that has shown next to no change.
     longest: float
     farthest: float
@@ -63,6 +65,11 @@ def _walk(
         # A bound or the precision of x may refuse the step, or the function have no more to show.
         is_refused = not 0.5 * step <= trial.step <= 2 * step
         is_spent = not math.isfinite(trial.first) if sense > 0 else trial.first + trial.second == 0
-        if best.is_telling or is_spent or (is_refused and (sense > 0 or not trial.step)):
+        is_shape = sense < 0 and best.error > reach.ceiling
+        if (
+            (best.is_telling and not is_shape)
+            or is_spent
+            or (is_refused and (sense > 0 or not trial.step))
+        ):
             break
     return best

@@ -72,7 +72,7 @@ def minimiser(noise: float) -> Ending:
         return Ending(Status.CONVERGED, "x is a minimiser to the precision of the arithmetic.")
     return Ending(
         Status.CONVERGED,
-        f"x is a minimiser as nearly as noise allows. The objective has noise of about {noise:.0e}.",
+        f"x is a minimiser as nearly as noise allows: f has noise of about {noise:.1e}.",
     )
 
 
@@ -89,7 +89,7 @@ def still_falling(moving: list[str]) -> Ending:
     return Ending(
         Status.STALLED,
         "Noise hides the slope, but the objective is still falling, and variables may be running "
-        f"off ({', '.join(moving)}). Check that it has a minimiser, and that its gradient is precise.",
+        f"off ({', '.join(moving)}). Check that it has a minimiser, and check its gradient.",
     )
 
 

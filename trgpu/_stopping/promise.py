@@ -94,8 +94,8 @@ class Promise:
         if model.has_differences:
             model.differentiate_afresh(point)
             finding = self._examine(point, model.measured_curvature(point), True, True)
-        if model.is_fit and not finding.holds and (is_stuck or finding.step.on_boundary):
-            # Where J loses rank, only the residuals' own curvature holds x in place.
+        if model.is_fit and not finding.holds:
+            # The residuals' own curvature, which JᵀJ leaves out, may be what holds x in place.
             whole = self._examine(point, model.hessian(point), True, True)
             finding = whole._replace(is_noisy=True) if whole.holds else finding
         if is_stuck and not finding.holds and self._has_vanished(point):
@@ -173,7 +173,9 @@ class Promise:
             return True  # With no gradient given only f can tell, and it cannot.
         # A long step along a flat valley must not excuse the slope across it.
         across = point.gradient_length <= _DEVIATIONS * point.metric.dual_length(noise)
-        along = -step.slope <= _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)
+        along = abs(step.slope) <= _DEVIATIONS * weighted_sum(
+            point, noise, step.vector, step.factor
+        )
         return along and (across or not step.on_boundary or self.may_hold(point))
 
     def _doubt(self, point: Point, step: Step) -> float:

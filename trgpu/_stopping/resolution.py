@@ -68,7 +68,7 @@ class Resolution(NamedTuple):
         backend.combine(beyond, (1.0, xp.abs(beyond, out=beyond)), (-1.0, self.moves(point)))
         xp.maximum(beyond, 0, out=beyond)
         # A step that negative curvature leads is the saddle search's business.
-        whole = min(step.decrease, -step.slope)
+        whole = min(abs(step.decrease), abs(step.slope))
         return min(whole, weighted_sum(point, point.free_gradient, beyond, 1.0))
 
 

@@ -93,7 +93,7 @@ class Runaway:
 
     def _plunges(self, point: Point, start: float) -> bool:
         """Whether f falls in proportion, and beyond all reason, as x's largest variables grow."""
-        model, backend, fall = self._model, self._model.backend, self._journey.fall(point)
+        backend, fall = self._model.backend, self._journey.fall(point)
         if not (point.x_norm > 1e4 * start and point.value < -0.5 * fall):
             return False
         largest = backend.contiguous(point.x * (abs(point.x) > 1e-3 * point.x_norm))
