@@ -94,7 +94,7 @@ class Promise:
         if model.has_differences:
             model.differentiate_afresh(point)
             finding = self._examine(point, model.measured_curvature(point), True, True)
-        if model.is_fit and not finding.holds:
+        if model.is_fit and not finding.holds and (is_stuck or finding.step.on_boundary):
             # The residuals' own curvature, which JᵀJ leaves out, may be what holds x in place.
             whole = self._examine(point, model.hessian(point), True, True)
             finding = whole._replace(is_noisy=True) if whole.holds else finding
@@ -169,7 +169,7 @@ class Promise:
         noise = point.gradient_error
         if noise is None:
             noise = self._model.gradient_noise(point, line)
-        elif step.decrease <= self._model.noise(point) * (1 if self._is_stuck else _MARGIN):
+        elif step.decrease <= self._model.noise(point):
             return True  # With no gradient given only f can tell, and it cannot.
         # A long step along a flat valley must not excuse the slope across it.
         across = point.gradient_length <= _DEVIATIONS * point.metric.dual_length(noise)
