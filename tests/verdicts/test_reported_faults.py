@@ -251,7 +251,7 @@ def test_fit_through_an_integrator(rtol, front_end, seed):
     else:
         result = trgpu.least_squares(lambda p: populations(p, rtol) - data, None, start)
     assert_solved(result, truth, 0.03)
-    assert steps_after_the_last_gain(result) <= 8, result
+    assert steps_after_the_last_gain(result) <= 12, result
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -13,7 +13,7 @@ from .._models.model import Domain
 from .._models.objective import Objective
 from .._models.quasi_newton import DENSE_QUASI_NEWTON, QUASI_NEWTON
 from .._steps.methods import DENSE_AUTO, MATRIX_FREE_AUTO, METHODS, Method
-from .._stopping.promise import SMALL
+from .._stopping.newton_steps import SMALL
 from . import arguments
 from .assembly import Setting, solve
 from .keywords import Keywords

@@ -21,7 +21,7 @@ from .._steps.newton import NewtonOrCauchy
 from .._steps.quadratic import Quadratic, WarmStarts
 from .._steps.step import Step, null_step
 from .._steps.subproblems import effort_for
-from .._stopping.promise import SMALL
+from .._stopping.newton_steps import SMALL
 from . import arguments
 from .assembly import exporter
 from .minimize import MATRIX_FREE_ADVICE

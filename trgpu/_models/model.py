@@ -219,10 +219,12 @@ class Model(ABC, Generic[P]):
 
     # ---- Noise
 
+    def round_off(self, point: P) -> float:
+        return _ROUND_OFF_ULPS * self.backend.eps * abs(point.value)
+
     def noise(self, point: P) -> float:
         """The most by which noise may part two values of f near ``point``."""
-        round_off = _ROUND_OFF_ULPS * self.backend.eps * abs(point.value)
-        return max(round_off, _DEVIATIONS * self.state.noise)
+        return max(self.round_off(point), _DEVIATIONS * self.state.noise)
 
     @property
     def hints_at_noise(self) -> bool:

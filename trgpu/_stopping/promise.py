@@ -8,139 +8,99 @@ The Newton step stands for the error in x, so the two parts are that it is short
 nothing. Noise is taken to be round-off until that fails to explain a step, and is then measured.
 """
 
-import math
-from functools import partial
+from enum import IntEnum
 from typing import NamedTuple
 
-import numpy as np
-
 from .._models.curvature import Curvature
-from .._models.dense import cholesky, cholesky_solve
 from .._models.differenced_curvature import DifferencedCurvature
 from .._models.model import Model
 from .._models.noise import Line
 from .._models.point import Point
-from .._preconditioners.diagonal import Diagonal
-from .._preconditioners.interface import Preconditioner
-from .._preconditioners.operator import Operator
-from .._steps.exact import Exact
-from .._steps.steihaug import Steihaug
 from .._steps.step import Step
-from .._steps.subproblems import Subproblem, Subproblems
 from .journey import Journey
-from .limits import Clock
+from .newton_steps import NewtonStep, NewtonSteps
 from .resolution import Resolution, weighted_sum
 
-# Up to this size, second derivatives are cheap enough to be looked at whole.
-SMALL = 100
-# CG resolves the gradient this far below the one that would just pass, since a soft direction
-# with a large error hides behind stiff ones with small errors.
-_MARGIN = 1e-3
 # Only a sound B makes a step that leaves so little of the gradient.
 _PROVEN = 1e-2
 # A slope within this many deviations of zero is noise.
 _DEVIATIONS = 4
 
 
+class Progress(IntEnum):
+    STEADY = 0
+    # A step has not helped.
+    DOUBTFUL = 1
+    # No step helps.
+    STUCK = 2
+
+
 class Finding(NamedTuple):
     holds: bool
-    newton: Subproblem
-    step: Step
+    newton: NewtonStep
     # Whether it holds only because noise hides the rest of the way.
     is_noisy: bool = False
 
-    @property
-    def is_pinned(self) -> bool:
-        """Whether B has been seen whole, and leaves x no direction in which to be wrong."""
-        problem = self.newton.problem
-        with np.errstate(all="ignore"):
-            return (
-                not self.is_noisy
-                and isinstance(self.newton.method, Exact)
-                and problem.dense.is_definite
-            )
-
 
 class Promise:
-    def __init__(
-        self, model: Model, subproblems: Subproblems, journey: Journey, clock: Clock, dense: bool
-    ) -> None:
-        self._model, self._subproblems, self._journey = model, subproblems, journey
-        self._clock, self._is_method_dense = clock, dense
-        self._is_stuck = False
+    def __init__(self, model: Model, newton_steps: NewtonSteps, journey: Journey) -> None:
+        self._model, self._newton_steps, self._journey = model, newton_steps, journey
         self._eps = model.backend.eps
 
     def may_hold(self, point: Point) -> bool:
-        """From the last step's curvature, so that products are spent only near the end."""
+        """By an estimate of the Newton step, so that products are spent only near the end."""
         resolution = Resolution.at(point, self._journey)
         if not resolution.length:
             return False
-        if not (inverse := self._subproblems.state.inverse_curvature):
-            curvature = self._model.measured_curvature(point)
-            self.forms_matrix(curvature)  # Formed first, the matrix answers the probe too.
-            inverse = self._subproblems.inverse_curvature(point, curvature)
-        length = inverse * point.gradient_length
-        gain, length = 0.5 * length * point.gradient_length, length * point.metric.unit
+        length = self._newton_steps.estimate(point)
+        gain = 0.5 * length / point.metric.unit * point.gradient_length
         is_fine = length <= max(resolution.relative, self._eps**0.75) * resolution.size
         return length <= resolution.length and (is_fine or gain <= self._model.noise(point))
 
-    def examine(self, point: Point, in_doubt: bool, is_stuck: bool) -> Finding:
-        """A run is ``in_doubt`` at the first sign that steps have stopped helping."""
-        self._is_stuck = is_stuck
-        model = self._model
-        finding = self._examine(point, model.measured_curvature(point), in_doubt)
-        if finding.holds or not in_doubt:
+    def examine(self, point: Point, progress: Progress) -> Finding:
+        """Where steps have stopped helping, the derivatives may be to blame, and are bettered."""
+        model, is_stuck = self._model, progress is Progress.STUCK
+        finding = self._test(point, model.measured_curvature(point), progress, False)
+        if finding.holds or not progress:
             return finding
         if model.has_differences:
             model.differentiate_afresh(point)
-            finding = self._examine(point, model.measured_curvature(point), True, True)
-        if model.is_fit and not finding.holds and (is_stuck or finding.step.on_boundary):
+            finding = self._test(point, model.measured_curvature(point), progress, True)
+        if model.is_fit and not finding.holds and (is_stuck or finding.newton.step.on_boundary):
             # The residuals' own curvature, which JᵀJ leaves out, may be what holds x in place.
-            whole = self._examine(point, model.hessian(point), True, True)
+            whole = self._test(point, model.hessian(point), progress, True)
             finding = whole._replace(is_noisy=True) if whole.holds else finding
-        if is_stuck and not finding.holds and self._has_vanished(point):
+        if is_stuck and not finding.holds and model.has_differences and self._has_vanished(point):
             return finding._replace(holds=True, is_noisy=True)
         return finding
 
-    def _has_vanished(self, point: Point) -> bool:
-        """Whether f is zero to within what corrections that do not matter do to it.
-
-        It has then come to rest at a multiple zero, or at the edge of a flat region, where the
-        differences that stand for derivatives are all error.
-        """
-        journey, slope = self._journey, point.gradient_length / point.metric.unit
-        if not (
-            self._model.has_differences and slope * journey.distance < _MARGIN * journey.fall(point)
-        ):
-            return False
-        moves = Resolution.at(point, journey).moves(point)
-        self._model.backend.xp.copysign(moves, point.gradient, out=moves)
-        uphill = self._model.advance(point, moves, 4.0)
-        return uphill is not None and 0 <= point.value <= uphill.value - point.value
-
-    def _examine(
-        self, point: Point, curvature: Curvature, in_doubt: bool, has_best_gradient: bool = False
+    def _test(
+        self, point: Point, curvature: Curvature, progress: Progress, is_best_gradient: bool
     ) -> Finding:
         model, resolution = self._model, Resolution.at(point, self._journey)
-        newton, step, is_solved = self._newton_step(point, curvature, resolution)
-        # Round-off cannot explain a step that the estimate missed by far, nor rule out a tiny one.
-        is_odd = step.on_boundary or step.length <= self._eps**0.75 * resolution.size
-        suspects_noise = in_doubt or is_odd or step.length > 1e3 * resolution.length
-
+        newton = self._newton_steps.at(point, curvature, resolution)
+        if not newton.is_solved:
+            return Finding(False, newton)
+        step = newton.step
         gain = resolution.gain(point, step)
-        gain -= self._doubt(point, step) if has_best_gradient else 0.0
-        share = self._journey.share(point) if in_doubt or model.hints_at_noise else 0.0
-        line = partial(model.line, point, step.vector, step.factor, share)
-        if model.hints_at_noise or (gain > model.noise(point) and is_solved and suspects_noise):
-            model.measure_noise(point, line(), gain)
-        if is_solved and gain <= model.noise(point):
-            is_short = step.length <= resolution.length and not step.on_boundary
-            if is_short and self._slope_turns(point, curvature, step, resolution):
-                return Finding(True, newton, step)
-        elif not (is_solved and self._is_stuck):
-            return Finding(False, newton, step)
-        is_noisy = suspects_noise and self._slope_is_noise(point, step, line())
-        return Finding(is_noisy, newton, step, is_noisy)
+        if is_best_gradient and point.gradient_error is not None:
+            gain -= weighted_sum(point, point.gradient_error, step.vector, step.factor)
+
+        # Noise would explain a step far longer than its estimate, or one in the last digits.
+        is_usual = self._eps**0.75 * resolution.size < step.length < 1e3 * resolution.length
+        suspects_noise = bool(progress) or step.on_boundary or not is_usual
+        share = self._journey.share(point) if progress or model.hints_at_noise else 0.0
+        if model.hints_at_noise or (suspects_noise and gain > model.noise(point)):
+            model.measure_noise(point, model.line(point, step.vector, step.factor, share), gain)
+
+        gains_nothing = gain <= model.noise(point)
+        is_short = step.length <= resolution.length and not step.on_boundary
+        if gains_nothing and is_short and self._slope_turns(point, curvature, step, resolution):
+            return Finding(True, newton)
+        if not (suspects_noise and (gains_nothing or progress is Progress.STUCK)):
+            return Finding(False, newton)
+        line = model.line(point, step.vector, step.factor, share)
+        return Finding(self._slope_is_noise(point, step, line), newton, is_noisy=True)
 
     def _slope_turns(
         self, point: Point, curvature: Curvature, step: Step, resolution: Resolution
@@ -173,73 +133,19 @@ class Promise:
             return True  # With no gradient given only f can tell, and it cannot.
         # A long step along a flat valley must not excuse the slope across it.
         across = point.gradient_length <= _DEVIATIONS * point.metric.dual_length(noise)
-        along = abs(step.slope) <= _DEVIATIONS * weighted_sum(
-            point, noise, step.vector, step.factor
-        )
+        hidden = _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)
+        along = abs(step.slope) <= hidden
         return along and (across or not step.on_boundary or self.may_hold(point))
 
-    def _doubt(self, point: Point, step: Step) -> float:
-        """How much of the step's gain may be only the error of a differenced gradient."""
-        error = point.gradient_error
-        return 0.0 if error is None else weighted_sum(point, error, step.vector, step.factor)
+    def _has_vanished(self, point: Point) -> bool:
+        """Whether f and its slope are zero, to within what moves that do not matter do to them.
 
-    # ---- The Newton step
-
-    def forms_matrix(self, curvature: Curvature) -> bool:
-        """Have B at hand as a matrix, if that costs no more than a step of the run has."""
-        size = self._model.backend.global_size
-        if self._is_method_dense and (size <= 5 or not self._model.is_approximate):
-            curvature.matrix()
-            return True
-        return curvature.is_formed and size <= 10 * SMALL
-
-    def _newton_step(
-        self, point: Point, curvature: Curvature, resolution: Resolution
-    ) -> tuple[Subproblem, Step, bool]:
-        """The subproblem, its step, and whether that was solved to the accuracy wanted."""
-        subproblems, size = self._subproblems, self._model.backend.global_size
-        is_dense = self.forms_matrix(curvature)
-        # Along a flat valley the step ends only at this radius, and gains in proportion to it.
-        reach = max(4 * resolution.length, min(self._journey.distance, point.size))
-        reach = reach or subproblems.natural_radius(point, curvature) * self._eps**0.5
-        effort = subproblems.effort._replace(
-            tolerance=self._tolerance(point, curvature, resolution),
-            max_iterations=min(10 * size + 50, 10_000),
-            faces=SMALL,
-        )
-        preconditioner = Diagonal(point.metric) if is_dense else self.preconditioner(point)
-        problem = subproblems.quadratic(point, curvature, preconditioner, reach, effort)
-        before = curvature.products
-        newton = subproblems.solve(point, problem, Exact if is_dense else Steihaug)
-        step = newton.step(reach)
-        is_cut_short = curvature.products - before >= effort.max_iterations or self._clock.ran_out
-        return newton._replace(radius=step.length), step, is_dense or not is_cut_short
-
-    def preconditioner(self, point: Point) -> Preconditioner:
-        """The run's own. A quasi-Newton B is not to be trusted, but makes a good one."""
-        curvature = self._model.curvature(point)
-        if self._model.is_approximate and curvature.is_dense:
-            factor, backend = cholesky(curvature.matrix()), self._model.backend
-            if factor is not None:
-                return Operator(
-                    point.metric,
-                    lambda r: backend.from_host(cholesky_solve(factor, backend.to_host(r))),
-                    curvature.source,
-                )
-        return self._subproblems.preconditioner(point, curvature, renew=False)
-
-    def _tolerance(self, point: Point, curvature: Curvature, resolution: Resolution) -> float:
-        """CG's, such that what it leaves of the gradient can break neither part by much."""
-        if not point.gradient_length:
-            return 1.0
-        inverse = self._subproblems.inverse_curvature(point, curvature)
-        for_length = _MARGIN * resolution.length / point.metric.unit / inverse
-        # A residual r can hide a gain of ‖r‖ ‖x‖, if no variable is wrong by more than its size.
-        most_hidden = point.gradient_length / point.metric.unit * resolution.size or math.inf
-        moved = weighted_sum(point, point.free_gradient, resolution.moves(point), 1.0)
-        for_gain = (self._model.noise(point) + moved) / _MARGIN / most_hidden
-        # Half the digits are enough, unless the gradient lies in the smallest variables.
-        ample = self._eps**0.5 * min(moved / resolution.relative / most_hidden, 1.0)
-        if self._model.backend.global_size <= SMALL // 10:
-            return max(ample, self._eps)
-        return max(min(for_length / point.gradient_length, for_gain, 0.1), ample, self._eps)
+        That is a multiple zero, or the edge of a flat region, where differences are all error.
+        """
+        journey, slope = self._journey, point.gradient_length / point.metric.unit
+        if not slope * journey.distance < 1e-3 * journey.fall(point):
+            return False
+        moves = Resolution.at(point, journey).moves(point)
+        self._model.backend.xp.copysign(moves, point.gradient, out=moves)
+        uphill = self._model.advance(point, moves, 4.0)
+        return uphill is not None and 0 <= point.value <= uphill.value - point.value

@@ -11,7 +11,7 @@ from .._preconditioners.interface import Preconditioner
 from .._steps.negative_curvature import find_escape
 from .._steps.subproblems import Subproblem, Subproblems
 from .journey import Journey
-from .promise import SMALL, Promise
+from .newton_steps import SMALL, NewtonSteps
 
 _MOST_ATTEMPTS = 12
 
@@ -26,12 +26,12 @@ class Saddles:
         self,
         model: Model,
         subproblems: Subproblems,
-        promise: Promise,
+        newton_steps: NewtonSteps,
         journey: Journey,
         second_order: bool | None,
     ) -> None:
         self.state = SaddlesState()
-        self._model, self._subproblems, self._promise = model, subproblems, promise
+        self._model, self._subproblems, self._newton_steps = model, subproblems, newton_steps
         self._journey, self._second_order = journey, second_order
 
     def escape(self, point: Point) -> Subproblem | None:
@@ -41,13 +41,13 @@ class Saddles:
         model, subproblems = self._model, self._subproblems
         hessian = model.hessian(point)
         try:
-            is_dense = self._promise.forms_matrix(hessian)
+            is_dense = self._newton_steps.forms_matrix(hessian)
             radius = self._journey.distance or subproblems.natural_radius(point, hessian)
             effort = subproblems.effort._replace(tolerance=0.5)
             # A preconditioner keeps the signs of B's eigenvalues, and a learned B is a good one.
             preconditioner: Preconditioner = Diagonal(point.metric)
             if model.is_approximate and self._journey.distance and not is_dense:
-                preconditioner = self._promise.preconditioner(point)
+                preconditioner = self._newton_steps.preconditioner(point)
             if model.box is not None:
                 movable = model.box.movable_mask(model.backend, point.x, point.gradient)
                 preconditioner = preconditioner.on_face(movable)

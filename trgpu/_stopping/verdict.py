@@ -14,7 +14,8 @@ from . import endings
 from .endings import Ending, Status
 from .journey import Journey
 from .limits import Clock, Limits
-from .promise import Finding, Promise
+from .newton_steps import NewtonSteps
+from .promise import Finding, Progress, Promise
 from .resolution import Resolution
 from .runaway import Runaway, RunawayState
 from .saddles import Saddles, SaddlesState
@@ -29,26 +30,31 @@ class StoppingState:
     stagnation: StagnationState
     runaway: RunawayState
     saddles: SaddlesState
-    # The gradient norm at a point that kept the promise, while its Newton step is being taken.
+    # Once a point has kept the promise: a bound on the gradient norm after its Newton step.
     kept_at: float = -math.inf
 
 
 class Stopping:
-    """A test that fails has often found a good step, which it leaves as `lead`."""
+    """A test that fails has often found a good step, which `take_lead` hands to the loop."""
 
     def __init__(
         self, model: Model, subproblems: Subproblems, limits: Limits, clock: Clock, dense: bool
     ) -> None:
-        self._model, self._subproblems = model, subproblems
-        self._limits, self._clock = limits, clock
+        self._model, self._limits, self._clock = model, limits, clock
         journey = self._journey = Journey()
         self.tolerances = Tolerances(model, limits)
-        self._promise = Promise(model, subproblems, journey, clock, dense)
+        newton_steps = NewtonSteps(model, subproblems, journey, clock, dense)
+        self._promise = Promise(model, newton_steps, journey)
         self._stagnation = Stagnation(model, journey)
         self._runaway = Runaway(model, subproblems, journey)
-        self._saddles = Saddles(model, subproblems, self._promise, journey, limits.second_order)
-        parts = (self.tolerances, self._stagnation, self._runaway, self._saddles)
-        self.state = StoppingState(journey, *(part.state for part in parts))  # type: ignore[arg-type]
+        self._saddles = Saddles(model, subproblems, newton_steps, journey, limits.second_order)
+        self.state = StoppingState(
+            journey,
+            self.tolerances.state,
+            self._stagnation.state,
+            self._runaway.state,
+            self._saddles.state,
+        )
         self._lead: Subproblem | None = None
         # What the steps tried from the present point have shown.
         self._has_doubted = self._in_doubt = self._is_dead_end = False
@@ -94,9 +100,8 @@ class Stopping:
         if self._if_no_escape is not None:
             # Negative curvature that no step can use is round-off.
             return self._if_no_escape if is_dead_end else self.limit_reached(nit)
-        return self._judge(point, nit, is_dead_end or self._stagnation.is_stuck) or (
-            self.limit_reached(nit)
-        )
+        is_stuck = is_dead_end or self._stagnation.is_stuck
+        return self._judge(point, nit, is_stuck) or self.limit_reached(nit)
 
     def limit_reached(self, nit: int) -> Ending | None:
         if nit >= self._limits.maxiter:
@@ -104,56 +109,66 @@ class Stopping:
         return endings.max_time(self._limits.max_time) if self._clock.expired() else None
 
     def _judge(self, point: Point, nit: int, is_stuck: bool) -> Ending | None:
-        is_default = not self.tolerances.are_given
-        kept_at, self.state.kept_at = self.state.kept_at, -math.inf
-        if is_default and point.grad_norm <= kept_at:
-            self.state.kept_at = kept_at
+        is_default, runaway = not self.tolerances.are_given, self._runaway
+        if is_default and point.grad_norm <= self.state.kept_at:
             return self._success(point)
-        runaway = self._runaway
+        self.state.kept_at = -math.inf
         if point.grad_norm == 0 or self.tolerances.are_met(point):
-            return self._runs_off(point, is_open=True) or self._unless_saddle(
-                point, self._stationary(point)
-            )
+            return self._runs_off(point, is_open=True) or self._unless_saddle(point)
         if ending := runaway.to_infinity(point, is_stuck) or runaway.under_way(point):
             return ending
-        in_doubt = is_stuck or (is_default and (self._in_doubt or self._stagnation.raises_doubt()))
-        self._in_doubt, self._has_doubted = False, self._has_doubted or in_doubt
-        if not (in_doubt or (is_default and self._promise.may_hold(point))):
+        if is_stuck:
+            return self._when_stuck(point, nit)
+        if not is_default:
             return None
+
+        in_doubt = self._in_doubt or self._stagnation.raises_doubt()
+        self._in_doubt, self._has_doubted = False, self._has_doubted or in_doubt
+        if not (in_doubt or self._promise.may_hold(point)):
+            return None
+        finding = self._promise.examine(point, Progress.DOUBTFUL if in_doubt else Progress.STEADY)
+        if finding.holds:
+            return self._kept(point, finding, nit)
+        subproblem, step, _ = finding.newton
+        if in_doubt:
+            self._lead = subproblem
+        elif self._journey.distance and not step.on_boundary:
+            self._lead = subproblem._replace(radius=0.0)
+        return None
+
+    def _when_stuck(self, point: Point, nit: int) -> Ending | None:
+        """A loose solve, a collapsed radius or a stale B may have hidden the way. The test's own
+        Newton step has none of those faults, and is the run's second chance."""
+        self._in_doubt, self._has_doubted = False, True
         try:
-            finding = self._promise.examine(point, in_doubt, is_stuck)
+            finding = self._promise.examine(point, Progress.STUCK)
         except NumericalTrouble:
-            if not is_stuck:
-                raise
             return self._stalled(point)
-        if finding.holds and is_default:
+        if finding.holds and not self.tolerances.are_given:
             return self._kept(point, finding, nit)
         is_out_of_reach = finding.holds and self.tolerances.fall_needed(point) < 1e-3
-        if is_stuck and (is_out_of_reach or not self._stagnation.allows_retry(point)):
+        if is_out_of_reach or not self._stagnation.allows_retry(point):
             return self._stationary(point) if finding.holds else self._stalled(point)
-        if is_stuck:
-            self._model.forget()
-        if in_doubt:
-            self._lead = finding.newton
-        elif self._journey.distance and not finding.step.on_boundary:
-            self._lead = finding.newton._replace(radius=0.0)
+        self._model.forget()
+        self._lead = finding.newton.subproblem
         return None
 
     def _kept(self, point: Point, finding: Finding, nit: int) -> Ending | None:
         """The promise holds at ``point``."""
-        is_settled = finding.is_pinned and not self._runaway.follows_power_law
-        if not is_settled and (ending := self._runs_off(point, finding.is_noisy)):
+        model, (subproblem, step, _) = self._model, finding.newton
+        is_pinned = finding.newton.is_unique and not finding.is_noisy
+        may_run_off = not is_pinned or self._runaway.follows_power_law
+        if may_run_off and (ending := self._runs_off(point, finding.is_noisy)):
             return ending
-        ending = self._unless_saddle(point, self._stationary(point))
-        if ending is None or ending.status is not Status.CONVERGED or finding.step.on_boundary:
+        ending = self._unless_saddle(point)
+        if ending is None or ending.status is not Status.CONVERGED or step.on_boundary:
             return ending
         # The Newton step has been paid for. Where f can show its gain, it doubles x's digits.
-        gain = Resolution.at(point, self._journey).finest(point).gain(point, finding.step)
-        if self.limit_reached(nit) or gain <= 16 * self._model.backend.eps * abs(point.value):
+        gain = Resolution.at(point, self._journey).finest(point).gain(point, step)
+        least = model.round_off(point) if self._journey.distance else model.noise(point)
+        if gain <= least or self.limit_reached(nit):
             return ending
-        if not self._journey.distance and gain <= self._model.noise(point):
-            return ending
-        self._lead, self.state.kept_at = finding.newton._replace(attempts=1), 4 * point.grad_norm
+        self._lead, self.state.kept_at = subproblem._replace(attempts=1), 4 * point.grad_norm
         return None
 
     def _runs_off(self, point: Point, is_open: bool, is_claimed: bool = True) -> Ending | None:
@@ -161,7 +176,8 @@ class Stopping:
             return None
         return self._runaway.at_the_end(point, is_open, is_claimed)
 
-    def _unless_saddle(self, point: Point, ending: Ending) -> Ending | None:
+    def _unless_saddle(self, point: Point) -> Ending | None:
+        ending = self._stationary(point)
         is_root = self._model.front_end == "root" and ending.status is not Status.NOT_A_ROOT
         if not (is_root or self._stagnation.is_stuck):
             self._lead = self._saddles.escape(point)
@@ -187,7 +203,7 @@ class Stopping:
 
     def _success(self, point: Point) -> Ending:
         model = self._model
-        is_noisy = model.noise(point) > 1e3 * model.backend.eps * abs(point.value)
+        is_noisy = model.noise(point) > 64 * model.round_off(point)
         noise = model.state.noise * model.value_unit * model.value_unit if is_noisy else 0.0
         return endings.ROOT if model.front_end == "root" else endings.minimiser(noise)
 
