@@ -46,7 +46,7 @@ def least_squares(
     Parameters
     ----------
     residual : callable
-        ``residual(x, *args)``: an array of any shape.
+        ``residual(x, *args)``: an array of any shape. Masked elements count for nothing.
     jac : callable or None
         ``jac(x, *args)``: a dense or sparse m × n matrix, or an operator with ``matvec`` and
         ``rmatvec`` on flat vectors. Dense ones are factorised by SVD; the others are only
@@ -69,8 +69,8 @@ def least_squares(
     Result
         ``fun`` is the residual, ``cost`` is ½‖r‖², ``jac`` the Jacobian and ``grad`` Jᵀr. With a
         dense Jacobian, ``covariance`` is s²(JᵀJ)⁻¹ for s² = ‖r‖² / (m − rank), and ``stderr`` the
-        root of its diagonal. Both ignore bounds, and are infinite for a parameter that the data do
-        not determine.
+        root of its diagonal. Both are infinite for a parameter that the data do not determine, and
+        zero for one that equal bounds fix. They ignore other bounds.
 
     Examples
     --------
@@ -115,8 +115,8 @@ def root(
     residual, jac, x0
         As in `least_squares`. There may be more equations than unknowns, or fewer.
     gtol, rtol : float, optional
-        Success means ‖r‖₂ ≤ ``gtol`` or ‖r‖₂ ≤ ``rtol`` ‖r₀‖₂. With neither, it means that the
-        Newton step is negligible and that so small a change of x accounts for every residual.
+        Success means ‖r‖₂ ≤ ``gtol`` or ‖r‖₂ ≤ ``rtol`` ‖r₀‖₂. With neither, it means that
+        noise, or a change in the last half of x's digits, accounts for every residual.
     args, device, method, scale, precond, bounds, maxiter, max_time, second_order, trust_region
         As in `least_squares`.
     callback, progress, checkpoint, checkpoint_every, resume, comm

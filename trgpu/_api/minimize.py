@@ -83,8 +83,9 @@ def minimize(
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Scalars or arrays. No callable is evaluated outside them.
     gtol, rtol : float, optional
-        Success means ‖g‖₂ ≤ ``gtol`` or ‖g‖₂ ≤ ``rtol`` ‖g₀‖₂. With neither, it means that the
-        Newton step is negligible, whatever the units of f and x.
+        Success means ‖g‖₂ ≤ ``gtol`` or ‖g‖₂ ≤ ``rtol`` ‖g₀‖₂. With neither, it means that x
+        is a minimiser to half the dtype's digits and f is within its noise of the minimum, or as
+        nearly so as noise in the gradient allows.
     maxiter : int, default 10,000
         The most steps to try, rejected ones included.
     max_time : float, optional

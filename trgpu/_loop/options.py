@@ -46,7 +46,7 @@ class TrustRegion:
     rule : {"interpolate", "fixed"}, default "interpolate"
         "fixed" always uses those factors. "interpolate" shrinks to the minimum of the parabola
         that fits f along s, grows faster where the model was nearly exact, and spends a few more
-        values of f to lengthen steps that prove too short.
+        values of f to lengthen short steps and to bend them round valleys.
     max_inner : int, optional
         The most CG or Lanczos iterations for one step. By default 4n + 20, and at most 10,000.
     lanczos_memory : float, default 2**29
