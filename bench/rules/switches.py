@@ -10,6 +10,7 @@ from trgpu._loop.refinement import Refinement
 from trgpu._models.gauss_newton import GaussNewton
 from trgpu._preconditioners import choice
 from trgpu._steps import gltr, wary
+from trgpu._stopping.origin import Origin
 from trgpu._stopping.stagnation import Stagnation
 
 # While one of these is entered, its rule is off. Each is entered many times.
@@ -25,5 +26,6 @@ SWITCHES: dict[str, AbstractContextManager[Any]] = {
     "glance": patch.object(choice, "_GLANCE_AFTER", math.inf),
     "lost-variable": patch.object(GaussNewton, "has_lost_a_variable", lambda *given: False),
     "second-chance": patch.object(Stagnation, "allows_retry", lambda *given: False),
+    "origin": patch.object(Origin, "if_better", lambda *given: None),
     "basis-on-demand": patch.object(steps, "_SETTLED_AFTER", math.inf),
 }

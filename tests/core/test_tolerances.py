@@ -105,9 +105,7 @@ def test_restart_from_a_result_succeeds_at_once(method, device, dtype):
     for problem, size in ((dense_quadratic(8)[0], 8), (ROSENBROCK, 2), (COSH, 3)):
         first = problem.solve(np.full(size, 0.7, dtype), method=method, device=device)
         again = problem.solve(first.x, method=method, device=device)
-        # A start of 1e-27 gives no hint that it is as good as zero, and takes a step to get there.
-        most_steps = int(problem is COSH and first.x.any())
-        assert first.success and again.success and again.nit <= most_steps, (first, again)
+        assert first.success and again.success and again.nit == 0, (first, again)
 
 
 @pytest.mark.parametrize("model", MODELS)

@@ -9,7 +9,7 @@ import scipy.optimize
 import scipy.sparse
 import scipy.sparse.linalg
 from numpy.testing import assert_allclose
-from scipy.special import expit, xlogy
+from scipy.special import expit, gammaln, xlogy
 
 import trgpu
 from tests.core.fits import FORMS, Operator, fit, linear
@@ -409,3 +409,107 @@ def test_masks_that_cannot_be_honoured_are_refused():
         trgpu.least_squares(lambda p: p, None, np.ma.masked_equal([1.0, 2], 2))
     with pytest.raises(ValueError, match="residual must mask the same elements"):
         trgpu.least_squares(lambda p: np.ma.sqrt(p - [0, 2]) - 3, None, [1.0])
+
+
+# ---- Variables that start at zero and so have no size
+
+
+@pytest.mark.parametrize("model", ["hvp", "differenced-hvp", "bfgs", "l-bfgs"])
+@pytest.mark.parametrize(("first", "span"), [(1.7e9, 6e3), (1.7e12, 8e7)])
+def test_a_line_through_timestamps(first, span, model, request):
+    since = np.linspace(0, span, 100)
+    y = 20 + 6 * since / span + 0.1 * np.random.default_rng(1).standard_normal(100)
+    result = line_fit(first + since, y).solve(np.zeros(2), model)
+    least = np.polyfit(since / span, y, 1, full=True)[1][0]
+    assert not result.success or result.fun == pytest.approx(least, rel=1e-6)
+    if model == "l-bfgs" or (model == "bfgs" and first > 1e12):
+        reason = "ends STALLED: the learned B cannot span curvatures that differ by 1e20"
+        request.applymarker(pytest.mark.xfail(reason=reason, strict=True))
+    assert result.success
+
+
+def line_fit(t, y):
+    design = np.c_[t, np.ones(t.size)]
+    return Problem(
+        lambda x: ((design @ x - y) ** 2).sum(),
+        lambda x: 2 * (design @ x - y) @ design,
+        lambda x, v: 2 * (design @ v) @ design,
+    )
+
+
+@pytest.mark.parametrize("unit", [1e-19, 1e-9, 1e19])
+@pytest.mark.parametrize("with_grad", [True, False])
+def test_a_slope_in_far_other_units(unit, with_grad):
+    t = np.linspace(0, 4, 101)
+    y = 3 * np.exp(-0.7 * t) + 0.5
+    problem = line_fit(unit * t, y)
+    result = trgpu.minimize(problem.f, problem.grad if with_grad else None, None, np.zeros(2))
+    assert result.success
+    assert_allclose(result.x * [unit, 1], np.polyfit(t, y, 1), rtol=1e-6)
+
+
+# ---- Minimisers where B is singular
+
+
+@pytest.mark.parametrize("hess", ["bfgs", "l-bfgs"])
+def test_a_quasi_newton_run_reaches_a_flat_minimum_at_the_origin(hess):
+    result = trgpu.minimize(
+        lambda x: (x**4).sum(), lambda x: 4 * x**3, None, np.arange(5.0), hess=hess
+    )
+    assert_solved(result, np.zeros(5), 1e-8)
+    assert result.njev < 500
+
+
+def test_a_factorisation_with_a_rank_to_spare():
+    factor = np.random.default_rng(0).standard_normal((30, 2))
+    target = factor @ factor.T
+    result = trgpu.minimize(
+        lambda u: ((u @ u.T - target) ** 2).sum(),
+        lambda u: 4 * (u @ u.T - target) @ u,
+        None,
+        np.random.default_rng(1).standard_normal((30, 3)),
+        hess="l-bfgs",
+    )
+    assert result.success
+    assert result.fun < 1e-16
+    assert result.njev < 400
+
+
+@pytest.mark.parametrize("start", [1.0, 2.0])
+@pytest.mark.parametrize("jac", [lambda x: np.diag(np.exp(x) - 1), None])
+def test_a_double_root_at_the_origin_that_cancellation_hides(jac, start):
+    assert_solved(trgpu.root(lambda x: np.exp(x) - 1 - x, jac, [start]), [0.0], 1e-7)
+
+
+def test_a_dispersion_that_runs_off_into_noise():
+    """Counts that vary less than Poisson's send a negative binomial's size to infinity."""
+    counts = np.random.default_rng(3).binomial(10, 0.5, 100)
+
+    def loss(p):
+        size, total = np.exp(p[1]), np.logaddexp(*p)
+        ways = gammaln(counts + size) - gammaln(size)
+        return -(ways + size * (p[1] - total) + counts * (p[0] - total)).sum()
+
+    with np.errstate(all="ignore"):
+        result = trgpu.minimize(loss, None, None, np.zeros(2))
+    assert result.status is Status.UNBOUNDED
+    assert "x[1] to +inf" in result.message
+
+
+def test_differenced_products_keep_off_a_bound_where_the_gradient_is_infinite():
+    rays = np.random.default_rng(0).random((10, 50))
+    data = rays @ np.exp(2 * np.random.default_rng(3).standard_normal(50)) / 5
+
+    def grad(x):
+        return np.log(x) + 1 + 10 * (rays @ x - data) @ rays
+
+    with np.errstate(all="ignore"):
+        result = trgpu.minimize(
+            lambda x: xlogy(x, x).sum() + 5 * ((rays @ x - data) ** 2).sum(),
+            grad,
+            None,
+            np.ones(50),
+            bounds=(0, None),
+        )
+    assert result.success
+    assert_allclose(grad(result.x), 0, atol=1e-4)

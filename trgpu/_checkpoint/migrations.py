@@ -29,6 +29,7 @@ _RENAMED_IN_2 = {
     "state.futile": "stopping.stagnation.futile",
     "state.retried_at": "stopping.stagnation.retried_at",
     "state.began_stationary": "stopping.saddles.began_stationary",
+    "state.origin_tried": "stopping.origin.has_been_tried",
     "state.last_step": "recovery.last_length",
     "state.steps_back": "recovery.steps_back",
     "state.best_value": "recovery.best_value",

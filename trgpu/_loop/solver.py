@@ -51,7 +51,10 @@ class Solver:
     def _minimise(self) -> Ending:
         run, stopping = self.run, self.stopping
         while (ending := run.interruption or stopping.verdict(run.point, run.nit)) is None:
-            self._iterate(run.point)
+            if shortcut := stopping.shortcut(run.point):
+                run.arrive(shortcut, run.point.size)
+            else:
+                self._iterate(run.point)
         return ending
 
     def _iterate(self, point: Point) -> None:

@@ -57,7 +57,7 @@ class DifferencedCurvature(Curvature):
         self._noise = accuracy * backend.norm(point.gradient)
         if point.gradient_error is not None:
             self._noise = max(self._noise, backend.norm(point.gradient_error))
-        self._length = 0.0
+        self._length, self._keeps_off_bounds = 0.0, False
 
     def _times(self, v: Vector) -> Vector:
         v_norm = self.backend.norm(v)
@@ -104,13 +104,23 @@ class DifferencedCurvature(Curvature):
         if self._box is None:
             ahead = backend.combine(backend.empty(), (1.0, self._x), (step, v))
             return self._quotient(self._gradient_at(ahead), self._gradient, step)
+        product = self._inside(self._box, v, step)
+        if not self._keeps_off_bounds and not backend.norm(product) < math.inf:
+            # The gradient may be infinite on a bound, so from now on go only half of the way.
+            halves = (backend.combine(backend.empty(), (0.5, self._x), (0.5, b)) for b in self._box)
+            self._box, self._keeps_off_bounds = Box(*halves), True
+            return self._inside(self._box, v, step)
+        return product
+
+    def _inside(self, box: Box, v: Vector, step: float) -> Vector:
+        backend = self.backend
         ahead = backend.empty()
-        if not self._box.clip(backend, ahead, self._x, v, step):
+        if not box.clip(backend, ahead, self._x, v, step):
             return self._quotient(self._gradient_at(ahead), self._gradient, step)
         # What the box refuses of the step forward is made up by a step backward.
         refused = backend.combine(backend.empty(), (1.0, self._x), (-1.0, ahead), (step, v))
         behind = backend.empty()
-        self._box.clip(backend, behind, self._x, refused, -1.0)
+        box.clip(backend, behind, self._x, refused, -1.0)
         at_behind = backend.combine(refused, (1.0, self._gradient_at(behind)))
         return self._quotient(self._gradient_at(ahead), at_behind, step)
 

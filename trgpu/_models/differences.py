@@ -86,16 +86,9 @@ class CentralDifferences:
             if step and first < math.inf
         ]
         floor = max(noise, self._accuracy * (norm(value) + max(terms, default=0.0)))
-        # A function that no variable seems to change may have them all in far larger units.
         largest = max(1.0, float(abs(x).max()))
-        farthest = 1e5 if any(terms) else float(np.finfo(x.dtype).max) ** 0.25
-        # Measured noise makes everything faint, and is no reason to go far.
-        reach = Reach(
-            floor,
-            max(0.03 * norm(value), 10 * floor),
-            0.05 * largest,
-            largest * (0.05 if noise == floor else farthest),
-        )
+        vast = float(np.finfo(x.dtype).max) ** 0.25
+        ceiling = max(0.03 * norm(value), 10 * floor)
 
         columns = []
         for k, axis in enumerate(axes):
@@ -107,6 +100,10 @@ class CentralDifferences:
                 column = column._replace(error=max(floor, error if step else 0.0))
             else:
                 take = partial(self._with_high_differences, axis, floor)
+                # One that shows no effect may be in far larger units, above all if x0 gave no size.
+                is_sized = state.floors[k] and any(terms)
+                farthest = 0.05 if noise == floor else 1e5 if is_sized else vast
+                reach = Reach(floor, ceiling, 0.05 * largest, farthest * largest)
                 column = search(take, take(column.step or steps[k]), reach)
                 if column.is_telling:
                     bend = column.second / column.step / column.step

@@ -29,10 +29,12 @@ _DEVIATIONS = 4
 
 class Progress(IntEnum):
     STEADY = 0
+    # Newton's own steps have failed to finish the run.
+    SLOW = 1
     # A step has not helped.
-    DOUBTFUL = 1
+    DOUBTFUL = 2
     # No step helps.
-    STUCK = 2
+    STUCK = 3
 
 
 class Finding(NamedTuple):
@@ -61,7 +63,9 @@ class Promise:
         """Where steps have stopped helping, the derivatives may be to blame, and are bettered."""
         model, is_stuck = self._model, progress is Progress.STUCK
         finding = self._test(point, model.measured_curvature(point), progress, False)
-        if finding.holds or not progress:
+        if progress and not finding.holds and model.has_differences and self._has_vanished(point):
+            return finding._replace(holds=True, is_noisy=True)
+        if finding.holds or progress < Progress.DOUBTFUL:
             return finding
         if model.has_differences:
             model.differentiate_afresh(point)
@@ -70,8 +74,6 @@ class Promise:
             # The residuals' own curvature, which JᵀJ leaves out, may be what holds x in place.
             whole = self._test(point, model.hessian(point), progress, True)
             finding = whole._replace(is_noisy=True) if whole.holds else finding
-        if is_stuck and not finding.holds and model.has_differences and self._has_vanished(point):
-            return finding._replace(holds=True, is_noisy=True)
         return finding
 
     def _test(
@@ -88,8 +90,9 @@ class Promise:
 
         # Noise would explain a step far longer than its estimate, or one in the last digits.
         is_usual = self._eps**0.75 * resolution.size < step.length < 1e3 * resolution.length
-        suspects_noise = bool(progress) or step.on_boundary or not is_usual
-        share = self._journey.share(point) if progress or model.hints_at_noise else 0.0
+        in_doubt = progress >= Progress.DOUBTFUL
+        suspects_noise = in_doubt or step.on_boundary or not is_usual
+        share = self._journey.share(point) if in_doubt or model.hints_at_noise else 0.0
         if model.hints_at_noise or (suspects_noise and gain > model.noise(point)):
             model.measure_noise(point, model.line(point, step.vector, step.factor, share), gain)
 
@@ -127,14 +130,16 @@ class Promise:
 
     def _slope_is_noise(self, point: Point, step: Step, line: Line) -> bool:
         noise = point.gradient_error
+        # With no gradient given only f can tell, and it may be unable to.
+        is_untold = noise is not None and step.decrease <= self._model.noise(point)
         if noise is None:
             noise = self._model.gradient_noise(point, line)
-        elif step.decrease <= self._model.noise(point):
-            return True  # With no gradient given only f can tell, and it cannot.
         # A long step along a flat valley must not excuse the slope across it.
         across = point.gradient_length <= _DEVIATIONS * point.metric.dual_length(noise)
         hidden = _DEVIATIONS * weighted_sum(point, noise, step.vector, step.factor)
         along = abs(step.slope) <= hidden
+        if is_untold:
+            return along or not step.on_boundary
         return along and (across or not step.on_boundary or self.may_hold(point))
 
     def _has_vanished(self, point: Point) -> bool:

@@ -107,7 +107,7 @@ class Runaway:
             return None
         state.seen_at = gain
         # A minimiser may yet lie far below what f can show from here.
-        return self._along_a_ray(point, state.latest, eps**-0.25, self.follows_power_law)[0]
+        return self._along_a_ray(point, state.latest, eps**-0.25, is_open=False)[0]
 
     def at_the_end(self, point: Point, is_open: bool, is_claimed: bool) -> Ending | None:
         """For the last point of a run, which ``is_open`` if no Newton step has pinned it down, and
@@ -124,12 +124,13 @@ class Runaway:
         return refutation if is_claimed else None
 
     def _along_a_ray(
-        self, point: Point, drift: Drift, patience: float, is_suspect: bool
+        self, point: Point, drift: Drift, patience: float, is_open: bool
     ) -> tuple[Ending | None, Ending | None]:
         """Endings for an f that fades for ever along a drift, and for one that at least falls."""
         assert drift.start is not None
         backend, noise = self._model.backend, self._model.noise(point)
         direction = backend.combine(backend.empty(), (1.0, point.x), (-1.0, drift.start))
+        is_suspect = is_open or (patience > 4 and self.follows_power_law)
         level, lower = max(noise, 1e-6 * drift.gain), None
         for purges in range(_MOST_PURGES + 1):
             f = self._section(point, direction)
@@ -137,6 +138,10 @@ class Runaway:
             if ahead and fades(f, ahead, max(noise, 1e-12 * drift.gain)):
                 return endings.unbounded(self._names(direction)), None
             rise = f(1.0) - point.value
+            # Where noise hides what lies ahead, the way down is evidence enough.
+            is_hidden = is_open and not ahead and rise < 8 * noise
+            if is_hidden and fades(f, 0.0, max(8 * noise, level)):
+                return endings.unbounded(self._names(direction)), None
             visibly_lower = point.value - max(2 * noise, 0.1 * drift.gain)
             if rise < 0.1 * drift.gain and f(4.0) < visibly_lower and f(16.0) < visibly_lower:
                 lower = endings.still_falling(self._names(direction))

@@ -1,7 +1,7 @@
 """The one question that the loop asks at each point: is the run over, and why?"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .._models.gauss_newton import FitPoint, GaussNewton
 from .._models.model import Model
@@ -15,6 +15,7 @@ from .endings import Ending, Status
 from .journey import Journey
 from .limits import Clock, Limits
 from .newton_steps import NewtonSteps
+from .origin import Origin
 from .promise import Finding, Progress, Promise
 from .resolution import Resolution
 from .runaway import Runaway, RunawayState
@@ -30,6 +31,10 @@ class StoppingState:
     stagnation: StagnationState
     runaway: RunawayState
     saddles: SaddlesState
+    origin: Origin = field(default_factory=Origin)
+    # How often the promise has been tested in vain, and the gradient norm the last time.
+    misses: int = 0
+    missed_at: float = math.inf
     # Once a point has kept the promise: a bound on the gradient norm after its Newton step.
     kept_at: float = -math.inf
 
@@ -84,6 +89,12 @@ class Stopping:
         """No step from the present point was accepted."""
         self._is_dead_end = True
 
+    def shortcut(self, point: Point) -> Point | None:
+        """A better point that no step would reach."""
+        if self.tolerances.are_given or self._lead is not None:
+            return None
+        return self.state.origin.if_better(self._model, point, self._journey)
+
     def take_lead(self) -> Subproblem | None:
         lead, self._lead = self._lead, None
         return lead
@@ -124,11 +135,17 @@ class Stopping:
 
         in_doubt = self._in_doubt or self._stagnation.raises_doubt()
         self._in_doubt, self._has_doubted = False, self._has_doubted or in_doubt
-        if not (in_doubt or self._promise.may_hold(point)):
+        state = self.state
+        is_due = point.grad_norm < 0.5 * state.missed_at and self._promise.may_hold(point)
+        if in_doubt and self._is_root(point):
+            return self._runs_off(point, is_open=True) or self._success(point)
+        if not (in_doubt or is_due):
             return None
-        finding = self._promise.examine(point, Progress.DOUBTFUL if in_doubt else Progress.STEADY)
+        progress = Progress.SLOW if state.misses > 1 else Progress.STEADY
+        finding = self._promise.examine(point, Progress.DOUBTFUL if in_doubt else progress)
         if finding.holds:
             return self._kept(point, finding, nit)
+        state.misses, state.missed_at = state.misses + 1, point.grad_norm
         subproblem, step, _ = finding.newton
         if in_doubt:
             self._lead = subproblem
@@ -140,6 +157,8 @@ class Stopping:
         """A loose solve, a collapsed radius or a stale B may have hidden the way. The test's own
         Newton step has none of those faults, and is the run's second chance."""
         self._in_doubt, self._has_doubted = False, True
+        if not self.tolerances.are_given and self._is_root(point):
+            return self._runs_off(point, is_open=True) or self._success(point)
         try:
             finding = self._promise.examine(point, Progress.STUCK)
         except NumericalTrouble:
@@ -188,18 +207,23 @@ class Stopping:
         """The ending at a minimiser."""
         model, tolerances = self._model, self.tolerances
         is_met = tolerances.are_met(point) and not tolerances.are_below_noise(point)
-        if isinstance(model, GaussNewton) and model.front_end == "root" and not is_met:
-            assert isinstance(point, FitPoint)
-            resolution = Resolution.at(point, self._journey)
-            moves = resolution.root_moves(point, self._journey)
-            if not model.is_root(point, moves, 4 * resolution.relative):
-                return endings.not_a_root(tolerances.error(point))
+        if model.front_end == "root" and not (is_met or self._is_root(point)):
+            return endings.not_a_root(tolerances.error(point))
         if not tolerances.are_given:
             return self._success(point)
         if is_met:
             is_root = model.front_end == "root"
             return endings.ROOT if is_root else endings.tolerance_met(tolerances.error(point))
         return endings.precision_limit(tolerances.error(point), model.backend.dtype.name)
+
+    def _is_root(self, point: Point) -> bool:
+        model = self._model
+        if model.front_end != "root":
+            return False
+        assert isinstance(model, GaussNewton) and isinstance(point, FitPoint)
+        resolution = Resolution.at(point, self._journey)
+        moves = resolution.root_moves(point, self._journey)
+        return model.is_root(point, moves, 4 * resolution.relative)
 
     def _success(self, point: Point) -> Ending:
         model = self._model
