@@ -20,6 +20,7 @@ SWITCHES: dict[str, AbstractContextManager[Any]] = {
     "dense-wariness": patch.object(wary, "_ENOUGH", math.inf),
     "lanczos-wariness": patch.object(gltr, "_by_magnitude", lambda values: values),
     "gradual-tightening": patch.object(forcing, "_CARRIED_ABOVE", math.inf),
+    "valley-wall": patch.object(forcing, "_loosest", lambda *given: 0.5),
     "fast-growth": patch.object(radius, "_EXACT", 0.0),
     "diagonal": patch.object(choice.Choice, "renew", lambda *given: None),
     "glance": patch.object(choice, "_GLANCE_AFTER", math.inf),

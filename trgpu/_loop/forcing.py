@@ -18,7 +18,7 @@ class Forcing:
         """Never aim beyond the end of the run, nor just short of it, which would cost a restart."""
         return 0.9 * fall_needed if self.factor < 5 * fall_needed else self.factor
 
-    def note_step(self, old: Point, new: Point) -> None:
+    def note_step(self, old: Point, new: Point, is_interior: bool) -> None:
         if old.grad_norm == 0:
             return
         change = new.grad_norm / old.grad_norm
@@ -27,4 +27,10 @@ class Forcing:
         carried = 0.9 * self.factor**1.618
         if carried > _CARRIED_ABOVE:
             proposed = max(proposed, carried)
-        self.factor = max(min(proposed, _LOOSEST), _TIGHTEST)
+        self.factor = max(min(proposed, _loosest(change, is_interior)), _TIGHTEST)
+
+
+def _loosest(change: float, is_interior: bool) -> float:
+    """A Newton step that makes the gradient grow has climbed a valley's wall. A solve that is
+    tighter by as much can both come down and go on along the floor."""
+    return _LOOSEST / max(change, 1.0) if is_interior else _LOOSEST

@@ -66,7 +66,7 @@ class Steps:
         state, problem = self.state, subproblem.problem
         is_inside = not step.on_boundary and step.length < 0.5 * self._radius.value
         state.well_inside = state.well_inside + 1 if is_inside else 0
-        state.forcing.note_step(point, trial)
+        state.forcing.note_step(point, trial, not step.on_boundary)
         self._subproblems.note_step(point, step)
         if self._method.adaptive:
             products, tolerance = problem.curvature.products, problem.effort.tolerance
