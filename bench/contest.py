@@ -9,7 +9,7 @@ from . import store
 from .meter import Limits, Run
 from .problems import PROBLEMS, Problem, build
 from .settings import FULL_SIZE, Settings
-from .solvers import scipy_peers, solve, tolerance_of
+from .solvers import scipy_peers, solve, tolerance_of, with_one_blas_thread
 from .speedups import Speedup, speedup
 
 STUDY = "contest"
@@ -76,6 +76,7 @@ def _warm_up(device: str) -> None:
     solve("auto", problem, tolerance_of(problem))
 
 
+@with_one_blas_thread
 def hold(name: str, settings: Settings, *, with_peers: bool = True) -> Contest:
     """Run trgpu, then the peers. A small ``settings.size`` goes no lower than the reduced size."""
     entry = PROBLEMS[name]

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import scipy.optimize
+from threadpoolctl import threadpool_limits
 
 import trgpu
 
@@ -30,6 +31,9 @@ _SCIPY_OPTIONS: dict[str, dict[str, float]] = {
 SCIPY_MATRIX_FREE = ("Newton-CG", "L-BFGS-B", "trust-ncg", "trust-krylov")
 SCIPY_BOUNDED = ("L-BFGS-B", "TNC")
 TORCHMIN = "pytorch-minimize"
+# NumPy and SciPy each bring a BLAS, whose idle threads spin against the other's. On few cores that
+# slows L-BFGS-B severalfold, which would flatter trgpu.
+with_one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 
 
 def is_peer(solver: str) -> bool:

@@ -8,10 +8,11 @@ from . import store
 from .problems.base import Array
 from .problems.denoising import bounded_denoising
 from .settings import Settings
-from .solvers import solve, tolerance_of
+from .solvers import solve, tolerance_of, with_one_blas_thread
 from .speedups import speedup
 
 
+@with_one_blas_thread
 def test_bounds(settings: Settings, once: Callable[..., Any]) -> None:
     problem = bounded_denoising(settings.size, settings.device)
     assert problem.bounds is not None
