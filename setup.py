@@ -22,7 +22,7 @@ setup(
         Extension(
             "trgpu._backends._cpu_kernels",
             sources=["kernels/cpu_module.cpp"],
-            depends=["kernels/operations.h", "kernels/cpu_driver.h"],
+            depends=["kernels/operations.h", "kernels/rows.h", "kernels/cpu_driver.h"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             language="c++",
             py_limited_api=True,

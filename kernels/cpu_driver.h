@@ -12,17 +12,20 @@
 #include <mutex>
 #include <system_error>
 #include <thread>
+#include <type_traits>
 #include <vector>
 
 #include "operations.h"
+#include "rows.h"
 
 #if defined(__GNUC__) && defined(__x86_64__)
 #define TRGPU_HAS_AVX2_PATH 1
+#include <immintrin.h>
 #endif
 
 namespace trgpu {
 
-constexpr int kMaxVectors = 8, kMaxScalars = 8, kMaxSums = 12;
+constexpr int kMaxVectors = 10, kMaxScalars = 9, kMaxSums = 12;
 constexpr long long kBlock = 1 << 14;
 constexpr int kLanes = 16;
 
@@ -35,13 +38,14 @@ struct Arguments {
 using BlockFunction = void (*)(const Arguments&, long long begin, long long end, double* sums);
 
 template <class Op, class T>
-TRGPU_INLINE void apply_at(T* const* vectors, const double* scalars, long long index,
+TRGPU_INLINE void apply_at(void* const* vectors, const double* scalars, long long index,
                            double (*lanes)[kLanes], int lane) {
   T v[Op::kVectors];
   double terms[Op::kSums + 1];
-  for (int k = Op::kFirstRead; k < Op::kVectors; ++k) v[k] = vectors[k][index];
+  for (int k = Op::kFirstRead; k < Op::kFirstNarrow; ++k) v[k] = as<T>(vectors[k])[index];
+  for (int k = Op::kFirstNarrow; k < Op::kVectors; ++k) v[k] = as<float>(vectors[k])[index];
   Op::apply(v, scalars, terms, index);
-  for (int k = 0; k < Op::kWritten; ++k) vectors[k][index] = v[k];
+  for (int k = 0; k < Op::kWritten; ++k) as<T>(vectors[k])[index] = v[k];
   for (int k = 0; k < Op::kSums; ++k) lanes[k][lane] += terms[k];
 }
 
@@ -51,9 +55,9 @@ TRGPU_INLINE void run_block(const Arguments& arguments, long long begin, long lo
   static_assert(Op::kVectors <= kMaxVectors && Op::kScalars <= kMaxScalars &&
                 Op::kSums <= kMaxSums);
   // Local copies tell the compiler that stores to the vectors cannot change these.
-  T* vectors[Op::kVectors];
+  void* vectors[Op::kVectors];
   double scalars[Op::kScalars + 1];
-  for (int k = 0; k < Op::kVectors; ++k) vectors[k] = static_cast<T*>(arguments.vectors[k]);
+  for (int k = 0; k < Op::kVectors; ++k) vectors[k] = arguments.vectors[k];
   for (int k = 0; k < Op::kScalars; ++k) scalars[k] = arguments.scalars[k];
 
   double lanes[Op::kSums + 1][kLanes] = {};
@@ -66,9 +70,11 @@ TRGPU_INLINE void run_block(const Arguments& arguments, long long begin, long lo
 #pragma GCC ivdep
 #pragma GCC unroll 4
 #endif
-    for (int lane = 0; lane < kLanes; ++lane) apply_at<Op>(vectors, scalars, i + lane, lanes, lane);
+    for (int lane = 0; lane < kLanes; ++lane)
+      apply_at<Op, T>(vectors, scalars, i + lane, lanes, lane);
   }
-  for (int lane = 0; i + lane < end; ++lane) apply_at<Op>(vectors, scalars, i + lane, lanes, lane);
+  for (int lane = 0; i + lane < end; ++lane)
+    apply_at<Op, T>(vectors, scalars, i + lane, lanes, lane);
 
   for (int k = 0; k < Op::kSums; ++k) {
     sums[k] = 0;
@@ -99,6 +105,50 @@ BlockFunction block_function([[maybe_unused]] bool wide) {
   if (wide && has_avx2()) return avx2_block<Op, T>;
 #endif
   return baseline_block<Op, T>;
+}
+
+// The rows of a sparse operation, which has no sums.
+template <class Op, class T>
+void row_block(const Arguments& given, long long begin, long long end, double*) {
+  const Arguments arguments = given;
+  for (int row = int(begin); row < int(end); ++row)
+    Op::template apply<T>(arguments.vectors, arguments.scalars, row, arguments.size);
+}
+
+#ifdef TRGPU_HAS_AVX2_PATH
+// A slice's eight products at once, each summed in the order of Matrix::times.
+template <class Op, class T>
+__attribute__((target("avx2"))) void avx2_row_block(const Arguments& given, long long begin,
+                                                    long long end, double*) {
+  const Arguments arguments = given;
+  const Matrix matrix(arguments.vectors + 2);
+  const float* x = as<float>(arguments.vectors[1]);
+  int row = int(begin);
+  for (; row + kSlice <= end; row += kSlice) {
+    __m256 sum = _mm256_setzero_ps();
+    for (int k = matrix.begin(row), last = matrix.end(row); k < last; k += kSlice) {
+      const __m256i columns = _mm256_loadu_si256(reinterpret_cast<__m256i*>(matrix.columns + k));
+      const __m256 values = _mm256_loadu_ps(matrix.values + k);
+      sum = _mm256_add_ps(sum, _mm256_mul_ps(values, _mm256_i32gather_ps(x, columns, 4)));
+    }
+    float products[kSlice];
+    _mm256_storeu_ps(products, sum);
+#pragma GCC ivdep
+#pragma GCC unroll 1
+    for (int lane = 0; lane < kSlice; ++lane)
+      Op::template finish<T>(arguments.vectors, row + lane, products[lane]);
+  }
+  row_block<Op, T>(arguments, row, end, nullptr);
+}
+#endif
+
+template <class Op, class T>
+BlockFunction row_function() {
+#ifdef TRGPU_HAS_AVX2_PATH
+  if constexpr (std::is_base_of_v<WithProduct<Op>, Op>)
+    if (has_avx2()) return avx2_row_block<Op, T>;
+#endif
+  return row_block<Op, T>;
 }
 
 // One pass, whose blocks go to whichever thread asks next.
@@ -149,7 +199,8 @@ class SharedPass {
 // not for threads, so a thread that a busy machine starts late finds no work and delays no one.
 inline void run_pass(BlockFunction function, const Arguments& arguments, int sum_count, int threads,
                      double* sums) {
-  if (arguments.size <= kBlock) return function(arguments, 0, arguments.size, sums);
+  if (arguments.size <= kBlock || (threads <= 1 && !sum_count))
+    return function(arguments, 0, arguments.size, sums);
   const auto pass = std::make_shared<SharedPass>(function, arguments, sum_count);
   try {
     for (int k = 1; k < threads; ++k) std::thread([pass] { pass->work(); }).detach();

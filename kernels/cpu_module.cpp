@@ -2,6 +2,7 @@
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
+#include <cctype>
 #include <cstdint>
 #include <cstring>
 #include <new>
@@ -14,16 +15,27 @@ using namespace trgpu;
 
 struct Operation {
   const char* name;
-  int vectors, first_read, written, scalars, sums;
+  int vectors, first_read, written, first_narrow, scalars, sums;
   BlockFunction (*for_float)(bool wide);
   BlockFunction (*for_double)(bool wide);
 };
 
-#define TRGPU_DESCRIBE(name, Op)                                                \
-  {#name,     Op::kVectors,              Op::kFirstRead, Op::kWritten, Op::kScalars, \
+#define TRGPU_DESCRIBE(name, Op)                                                    \
+  {#name, Op::kVectors, Op::kFirstRead, Op::kWritten, Op::kFirstNarrow, Op::kScalars, \
    Op::kSums, block_function<Op, float>, block_function<Op, double>},
 const Operation kOperations[] = {TRGPU_OPERATIONS(TRGPU_DESCRIBE)};
 constexpr int kOperationCount = sizeof(kOperations) / sizeof(Operation);
+
+struct RowOperation {
+  const char *name, *arrays;
+  BlockFunction (*for_float)();
+  BlockFunction (*for_double)();
+};
+
+#define TRGPU_DESCRIBE_ROWS(name, Op) \
+  {#name, Op::kArrays, row_function<Op, float>, row_function<Op, double>},
+const RowOperation kRowOperations[] = {TRGPU_ROW_OPERATIONS(TRGPU_DESCRIBE_ROWS)};
+constexpr int kRowOperationCount = sizeof(kRowOperations) / sizeof(RowOperation);
 
 // Holds the vectors' buffers for the length of a call.
 class Buffers {
@@ -32,14 +44,10 @@ class Buffers {
     for (int k = 0; k < held_; ++k) PyBuffer_Release(&views_[k]);
   }
 
-  bool acquire(PyObject* vector, bool written) {
+  // Null, with an exception set, if there is no contiguous buffer.
+  const Py_buffer* acquire(PyObject* array, bool written) {
     const int flags = PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | (written ? PyBUF_WRITABLE : 0);
-    if (PyObject_GetBuffer(vector, &views_[held_], flags) < 0) return false;
-    const Py_buffer& view = views_[held_++];
-    const bool real = !std::strcmp(view.format, "d") || !std::strcmp(view.format, "f");
-    if (real && view.itemsize == views_[0].itemsize && view.len == views_[0].len) return true;
-    PyErr_SetString(PyExc_ValueError, "vectors must share one length, and float32 or float64");
-    return false;
+    return PyObject_GetBuffer(array, &views_[held_], flags) < 0 ? nullptr : &views_[held_++];
   }
 
   const Py_buffer& operator[](int k) const { return views_[k]; }
@@ -58,6 +66,33 @@ PyObject* tuple_of(const double* values, int count) {
   return tuple;
 }
 
+// By the letters of rows.h. Some systems call a 32-bit integer a long.
+bool has_type(const Py_buffer& view, char letter) {
+  const char found = view.format[0] == 'l' && view.itemsize == 4 ? 'i' : view.format[0];
+  return found == letter && !view.format[1];
+}
+
+bool take_scalars(PyObject* scalars, Arguments& arguments) {
+  for (int k = 0; k < PyTuple_Size(scalars); ++k)
+    arguments.scalars[k] = PyFloat_AsDouble(PyTuple_GetItem(scalars, k));
+  return !PyErr_Occurred();
+}
+
+PyObject* run_released(BlockFunction function, const Arguments& arguments, int sum_count,
+                       int threads) {
+  // A short pass costs less than handing the GIL over and queueing for it again.
+  PyThreadState* released = arguments.size > 1024 ? PyEval_SaveThread() : nullptr;
+  double sums[kMaxSums];
+  bool out_of_memory = false;
+  try {
+    run_pass(function, arguments, sum_count, threads, sums);
+  } catch (const std::bad_alloc&) {
+    out_of_memory = true;
+  }
+  if (released) PyEval_RestoreThread(released);
+  return out_of_memory ? PyErr_NoMemory() : tuple_of(sums, sum_count);
+}
+
 PyObject* run(PyObject*, PyObject* args) {
   int index, threads, wide = 1;
   PyObject *vectors, *scalars;
@@ -74,36 +109,69 @@ PyObject* run(PyObject*, PyObject* args) {
   Arguments arguments{};
   Buffers buffers;
   for (int k = 0; k < operation.vectors; ++k) {
-    if (!buffers.acquire(PyTuple_GetItem(vectors, k), k < operation.written)) return nullptr;
-    arguments.vectors[k] = buffers[k].buf;
+    const Py_buffer* view = buffers.acquire(PyTuple_GetItem(vectors, k), k < operation.written);
+    if (!view) return nullptr;
+    const bool is_narrow = k >= operation.first_narrow || buffers[0].itemsize == sizeof(float);
+    const char letter = is_narrow ? 'f' : 'd';
+    const bool is_as_long = view->len * buffers[0].itemsize == buffers[0].len * view->itemsize;
+    if (!has_type(*view, letter) || !is_as_long)
+      return PyErr_Format(PyExc_ValueError, "vectors must share one length, and float32 or float64");
+    arguments.vectors[k] = view->buf;
   }
-  for (int k = 0; k < operation.scalars; ++k) {
-    arguments.scalars[k] = PyFloat_AsDouble(PyTuple_GetItem(scalars, k));
-    if (PyErr_Occurred()) return nullptr;
-  }
+  if (!take_scalars(scalars, arguments)) return nullptr;
   arguments.size = buffers[0].len / buffers[0].itemsize;
   const BlockFunction function =
       buffers[0].itemsize == sizeof(float) ? operation.for_float(wide) : operation.for_double(wide);
+  return run_released(function, arguments, operation.sums, threads);
+}
 
-  // A short pass costs less than handing the GIL over and queueing for it again.
-  PyThreadState* released = arguments.size > 1024 ? PyEval_SaveThread() : nullptr;
-  double sums[kMaxSums];
-  bool out_of_memory = false;
-  try {
-    run_pass(function, arguments, operation.sums, threads, sums);
-  } catch (const std::bad_alloc&) {
-    out_of_memory = true;
+// Lengths and indices are the caller's to get right: only the types can be checked.
+PyObject* run_rows(PyObject*, PyObject* args) {
+  int index, rows, is_double, threads;
+  PyObject *arrays, *scalars;
+  if (!PyArg_ParseTuple(args, "iiO!O!pi", &index, &rows, &PyTuple_Type, &arrays, &PyTuple_Type,
+                        &scalars, &is_double, &threads))
+    return nullptr;
+  if (index < 0 || index >= kRowOperationCount)
+    return PyErr_Format(PyExc_ValueError, "there is no row operation %d", index);
+  const RowOperation& operation = kRowOperations[index];
+  const int count = int(std::strlen(operation.arrays));
+  if (PyTuple_Size(arrays) != count || PyTuple_Size(scalars) > kMaxScalars)
+    return PyErr_Format(PyExc_ValueError, "%s takes %d arrays", operation.name, count);
+
+  Arguments arguments{};
+  Buffers buffers;
+  for (int k = 0; k < count; ++k) {
+    const char given = operation.arrays[k], letter = char(std::tolower(given));
+    const Py_buffer* view = buffers.acquire(PyTuple_GetItem(arrays, k), given != letter);
+    if (!view) return nullptr;
+    if (!has_type(*view, letter != 't' ? letter : is_double ? 'd' : 'f'))
+      return PyErr_Format(PyExc_ValueError, "%s takes arrays of types %s", operation.name,
+                          operation.arrays);
+    arguments.vectors[k] = view->buf;
   }
-  if (released) PyEval_RestoreThread(released);
-  return out_of_memory ? PyErr_NoMemory() : tuple_of(sums, operation.sums);
+  if (!take_scalars(scalars, arguments)) return nullptr;
+  arguments.size = rows;
+  const BlockFunction function = is_double ? operation.for_double() : operation.for_float();
+  return run_released(function, arguments, 0, threads);
+}
+
+PyObject* row_signatures(PyObject*, PyObject*) {
+  PyObject* list = PyList_New(kRowOperationCount);
+  for (int k = 0; list && k < kRowOperationCount; ++k) {
+    PyObject* row = Py_BuildValue("ss", kRowOperations[k].name, kRowOperations[k].arrays);
+    if (!row || PyList_SetItem(list, k, row) < 0) Py_CLEAR(list);
+  }
+  return list;
 }
 
 PyObject* signatures(PyObject*, PyObject*) {
   PyObject* list = PyList_New(kOperationCount);
   for (int k = 0; list && k < kOperationCount; ++k) {
     const Operation& op = kOperations[k];
-    PyObject* row = Py_BuildValue("s(iiiii)", op.name, op.first_read, op.written - op.first_read,
-                                  op.vectors - op.written, op.scalars, op.sums);
+    PyObject* row = Py_BuildValue("s(iiiiii)", op.name, op.first_read, op.written - op.first_read,
+                                  op.first_narrow - op.written, op.scalars, op.sums,
+                                  op.vectors - op.first_narrow);
     if (!row || PyList_SetItem(list, k, row) < 0) Py_CLEAR(list);
   }
   return list;
@@ -116,6 +184,8 @@ PyObject* instruction_set(PyObject*, PyObject*) {
 PyMethodDef kMethods[] = {
     {"run", run, METH_VARARGS, "run(index, vectors, scalars, threads, wide=True) -> sums"},
     {"signatures", signatures, METH_NOARGS, "Each operation's name and counts, in index order."},
+    {"run_rows", run_rows, METH_VARARGS, "run_rows(index, rows, arrays, scalars, double, threads)"},
+    {"row_signatures", row_signatures, METH_NOARGS, "Each row operation's name and array types."},
     {"instruction_set", instruction_set, METH_NOARGS, "The instruction set in use."},
     {nullptr, nullptr, 0, nullptr}};
 

@@ -5,14 +5,16 @@
 // needs anyway, so there are no atomics and no fences. Nothing is __restrict__, because an output
 // may be the very same vector as an input.
 #include "operations.h"
+#include "rows.h"
 
 namespace trgpu {
 
-// trgpu/_backends/cuda_kernels.py launches by the same five numbers.
+// trgpu/_backends/cuda_kernels.py launches by the same numbers.
 constexpr int kThreads = 256;
 constexpr int kBlocksPerMultiprocessor = 4;
 constexpr int kGroup = 4;  // Neighbouring elements that one thread takes, for either dtype.
-constexpr int kVectorSlots = 8, kScalarSlots = 8;
+constexpr int kVectorSlots = 8, kNarrowSlots = 8, kScalarSlots = 9;
+constexpr int kArraySlots = 10, kRowScalarSlots = 3;
 
 constexpr int kWarp = 32, kWarps = kThreads / kWarp;
 
@@ -22,6 +24,14 @@ using Real = TRGPU_REAL;
 constexpr int kPacketSize = 16 / sizeof(Real);
 struct alignas(16) Packet {
   Real element[kPacketSize];
+};
+struct alignas(4 * kPacketSize) NarrowPacket {
+  float element[kPacketSize];
+};
+
+struct Vectors {
+  Real* wide[kVectorSlots];
+  const float* narrow[kNarrowSlots];
 };
 
 template <class Op>
@@ -33,43 +43,52 @@ TRGPU_INLINE void apply_and_add(Real* v, const double* scalars, long long index,
 }
 
 template <class Op>
-TRGPU_INLINE void apply_to_element(Real* const* vectors, const double* scalars, long long index,
+TRGPU_INLINE void apply_to_element(const Vectors& vectors, const double* scalars, long long index,
                                    double* sums) {
   Real v[Op::kVectors];
 #pragma unroll
-  for (int k = Op::kFirstRead; k < Op::kVectors; ++k) v[k] = vectors[k][index];
+  for (int k = Op::kFirstRead; k < Op::kFirstNarrow; ++k) v[k] = vectors.wide[k][index];
+#pragma unroll
+  for (int k = Op::kFirstNarrow; k < Op::kVectors; ++k)
+    v[k] = vectors.narrow[k - Op::kFirstNarrow][index];
   apply_and_add<Op>(v, scalars, index, sums);
 #pragma unroll
-  for (int k = 0; k < Op::kWritten; ++k) vectors[k][index] = v[k];
+  for (int k = 0; k < Op::kWritten; ++k) vectors.wide[k][index] = v[k];
 }
 
 template <class Op>
-TRGPU_INLINE void apply_to_packet(Real* const* vectors, const double* scalars, long long first,
+TRGPU_INLINE void apply_to_packet(const Vectors& vectors, const double* scalars, long long first,
                                   double* sums) {
   Packet packets[Op::kVectors];
 #pragma unroll
-  for (int k = Op::kFirstRead; k < Op::kVectors; ++k)
-    packets[k] = *reinterpret_cast<const Packet*>(vectors[k] + first);
+  for (int k = Op::kFirstRead; k < Op::kFirstNarrow; ++k)
+    packets[k] = *reinterpret_cast<const Packet*>(vectors.wide[k] + first);
+  NarrowPacket narrow[Op::kVectors];
+#pragma unroll
+  for (int k = Op::kFirstNarrow; k < Op::kVectors; ++k)
+    narrow[k] = *reinterpret_cast<const NarrowPacket*>(vectors.narrow[k - Op::kFirstNarrow] + first);
 #pragma unroll
   for (int j = 0; j < kPacketSize; ++j) {
     Real v[Op::kVectors];
 #pragma unroll
-    for (int k = Op::kFirstRead; k < Op::kVectors; ++k) v[k] = packets[k].element[j];
+    for (int k = Op::kFirstRead; k < Op::kVectors; ++k)
+      v[k] = k < Op::kFirstNarrow ? packets[k].element[j] : narrow[k].element[j];
     apply_and_add<Op>(v, scalars, first + j, sums);
 #pragma unroll
     for (int k = 0; k < Op::kWritten; ++k) packets[k].element[j] = v[k];
   }
 #pragma unroll
   for (int k = 0; k < Op::kWritten; ++k)
-    *reinterpret_cast<Packet*>(vectors[k] + first) = packets[k];
+    *reinterpret_cast<Packet*>(vectors.wide[k] + first) = packets[k];
 }
 
 // A view such as x[1:] does not start on a packet.
 template <class Op>
-TRGPU_INLINE bool all_aligned(Real* const* vectors) {
-  unsigned long long bits = 0;
+TRGPU_INLINE bool all_aligned(const Vectors& vectors) {
+  Mask bits = 0;
 #pragma unroll
-  for (int k = 0; k < Op::kVectors; ++k) bits |= reinterpret_cast<unsigned long long>(vectors[k]);
+  for (int k = 0; k < Op::kVectors; ++k)
+    bits |= k < Op::kFirstNarrow ? Mask(vectors.wide[k]) : Mask(vectors.narrow[k - Op::kFirstNarrow]);
   return bits % sizeof(Packet) == 0;
 }
 
@@ -95,9 +114,9 @@ TRGPU_INLINE void reduce_block(const double* sums, double* block_sums) {
 }
 
 template <class Op>
-TRGPU_INLINE void run_grid(long long size, double* block_sums, Real* const* vectors,
+TRGPU_INLINE void run_grid(long long size, double* block_sums, const Vectors& vectors,
                            const double* scalars) {
-  static_assert(Op::kVectors <= kVectorSlots && Op::kScalars <= kScalarSlots &&
+  static_assert(Op::kFirstNarrow <= kVectorSlots && Op::kScalars <= kScalarSlots &&
                 Op::kSums <= kThreads);
   double sums[Op::kSums + 1] = {};
   const long long stride = static_cast<long long>(gridDim.x) * kThreads * kGroup;
@@ -125,13 +144,26 @@ TRGPU_INLINE void run_grid(long long size, double* block_sums, Real* const* vect
 #define TRGPU_KERNEL(name, Op)                                                                    \
   extern "C" __global__ void __launch_bounds__(kThreads, kBlocksPerMultiprocessor) trgpu_##name(  \
       long long size, double* block_sums, Real* v0, Real* v1, Real* v2, Real* v3, Real* v4,       \
-      Real* v5, Real* v6, Real* v7, double c0, double c1, double c2, double c3, double c4,        \
-      double c5, double c6, double c7) {                                                          \
-    Real* const vectors[kVectorSlots] = {v0, v1, v2, v3, v4, v5, v6, v7};                         \
-    const double scalars[kScalarSlots] = {c0, c1, c2, c3, c4, c5, c6, c7};                        \
+      Real* v5, Real* v6, Real* v7, float* n0, float* n1, float* n2, float* n3, float* n4,        \
+      float* n5, float* n6, float* n7, double c0, double c1, double c2, double c3, double c4,     \
+      double c5, double c6, double c7, double c8) {                                               \
+    const Vectors vectors = {{v0, v1, v2, v3, v4, v5, v6, v7}, {n0, n1, n2, n3, n4, n5, n6, n7}}; \
+    const double scalars[kScalarSlots] = {c0, c1, c2, c3, c4, c5, c6, c7, c8};                    \
     run_grid<Op>(size, block_sums, vectors, scalars);                                             \
   }
 
+// A thread for each row of a sparse matrix.
+#define TRGPU_ROW_KERNEL(name, Op)                                                               \
+  extern "C" __global__ void __launch_bounds__(kThreads) trgpu_##name(                           \
+      long long rows, void* a0, void* a1, void* a2, void* a3, void* a4, void* a5, void* a6,      \
+      void* a7, void* a8, void* a9, double c0, double c1, double c2) {                           \
+    void* const arrays[kArraySlots] = {a0, a1, a2, a3, a4, a5, a6, a7, a8, a9};                  \
+    const double scalars[kRowScalarSlots] = {c0, c1, c2};                                        \
+    const long long row = 1ll * blockIdx.x * kThreads + threadIdx.x;                             \
+    if (row < rows) Op::apply<Real>(arrays, scalars, int(row), rows);                            \
+  }
+
 TRGPU_OPERATIONS(TRGPU_KERNEL)
+TRGPU_ROW_OPERATIONS(TRGPU_ROW_KERNEL)
 
 }  // namespace trgpu

@@ -25,10 +25,11 @@
 
 namespace trgpu {
 
-// Vectors come in this order: written only, read and written, read only.
-template <int Out, int InOut, int In, int Scalars, int Sums>
+// Vectors come in this order: written only, read and written, read only, and read only in float.
+template <int Out, int InOut, int In, int Scalars, int Sums, int Narrow = 0>
 struct Signature {
-  static constexpr int kVectors = Out + InOut + In;
+  static constexpr int kFirstNarrow = Out + InOut + In;
+  static constexpr int kVectors = kFirstNarrow + Narrow;
   static constexpr int kFirstRead = Out;
   static constexpr int kWritten = Out + InOut;
   static constexpr int kScalars = Scalars;
@@ -83,6 +84,23 @@ struct Dot4 : Signature<0, 0, 5, 1, 4> {
     sum[1] = a * v[2];
     sum[2] = a * v[3];
     sum[3] = a * v[4];
+  }
+};
+
+// (a, eight narrow vectors): a against each of them.
+struct DotNarrow : Signature<0, 0, 1, 1, 8, 8> {
+  TRGPU_APPLY {
+    const double a = c[0] * v[0];
+    for (int k = 0; k < 8; ++k) sum[k] = a * v[k + 1];
+  }
+};
+
+// (out, a, eight narrow vectors)
+struct CombineNarrow : Signature<1, 0, 1, 9, 0, 8> {
+  TRGPU_APPLY {
+    double total = c[0] * v[1];
+    for (int k = 1; k < 9; ++k) total += c[k] * v[k + 1];
+    v[0] = T(total);
   }
 };
 
@@ -214,6 +232,17 @@ struct TakeGradient : Signature<1, 0, 2, 0, 4> {
   }
 };
 
+// (s, y, new x, old x, new g, old g) -> s.s, s.y, y.y; scalars: a factor for s and one for y
+struct SecantPair : Signature<2, 0, 4, 2, 3> {
+  TRGPU_APPLY {
+    const double s = v[0] = T(c[0] * (double(v[2]) - v[3]));
+    const double y = v[1] = T(c[1] * (double(v[4]) - v[5]));
+    sum[0] = s * s;
+    sum[1] = s * y;
+    sum[2] = y * y;
+  }
+};
+
 // ---- Bounds
 
 // (trial, x, s, lower, upper) -> as Advance. A step that was clipped to lower - x must land on
@@ -267,6 +296,8 @@ struct ProjectGradient : Signature<1, 0, 4, 0, 0> {
   X(multiply, Multiply)                             \
   X(dot, Dot)                                       \
   X(dot4, Dot4)                                     \
+  X(dot_narrow, DotNarrow)                          \
+  X(combine_narrow, CombineNarrow)                  \
   X(weighted_dot, WeightedDot)                      \
   X(metric_dot, MetricDot)                          \
   X(noise, Noise)                                   \
@@ -279,6 +310,7 @@ struct ProjectGradient : Signature<1, 0, 4, 0, 0> {
   X(fingerprint, Fingerprint)                       \
   X(advance, Advance)                               \
   X(take_gradient, TakeGradient)                    \
+  X(secant_pair, SecantPair)                        \
   X(advance_in_box, AdvanceInBox)                   \
   X(clip, Clip)                                     \
   X(free_mask, FreeMask)                            \

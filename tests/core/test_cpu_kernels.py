@@ -116,7 +116,7 @@ def threads_asked_for(size, monkeypatch):
         return extension.run(index, vectors, scalars, threads)
 
     with monkeypatch.context() as patch:
-        patch.setattr(cpu, "extension", SimpleNamespace(run=recording))
+        patch.setattr(cpu, "extension", SimpleNamespace(run_rows=extension.run_rows, run=recording))
         result = bowl(size)[0].solve(np.zeros(size), method="steihaug", maxiter=1)
     return max(asked), result.x.tobytes()
 

@@ -2,6 +2,7 @@
 
 import gc
 import tracemalloc
+from unittest.mock import patch
 from contextlib import contextmanager
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 import trgpu
 from tests.core.problems import SQUARE, Problem, spied
 from trgpu import TrustRegion
+from trgpu._preconditioners import candidates, costs
 
 SIZE = 100_000
 VECTOR = 8 * SIZE
@@ -87,7 +89,13 @@ def test_steihaug_leaves_a_saddle_within_ten_vectors():
 @pytest.mark.parametrize("method", ["auto", "gltr"])
 def test_lanczos_methods_peak_at_fourteen_vectors_plus_their_budget(method, basis):
     region = TrustRegion(lanczos_memory=basis * VECTOR)
-    assert peak_vectors(method=method, trust_region=region) <= 14 + basis + SLACK
+    # What ``auto`` learns has a budget of its own, which is none here.
+    with patch.object(candidates, "MEMORY", 0), patch.object(costs, "_PAIRS_MEMORY", 0):
+        assert peak_vectors(method=method, trust_region=region) <= 14 + basis + SLACK
+
+
+def test_without_a_preconditioner_auto_stores_no_basis():
+    assert peak_vectors(precond=False) <= 14 + SLACK
 
 
 @pytest.mark.parametrize("method", ["subspace", "dogleg", "newton", "cauchy"])

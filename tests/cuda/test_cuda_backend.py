@@ -29,7 +29,7 @@ def fresh():
 def test_an_operation_is_one_launch_and_waits_only_for_sums(machine, operation):
     backend = make_backend("cuda:0", 9000, "float64")
     host_vectors, scalars = sample_arguments(operation, 9000, backend.dtype)
-    vectors = tuple(map(backend.from_host, host_vectors))
+    vectors = tuple(map(backend.xp.array, host_vectors))
     before = machine.counters.snapshot()
     sums = backend.run(operation, vectors, scalars)
     cost = machine.counters - before

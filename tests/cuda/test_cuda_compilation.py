@@ -14,6 +14,7 @@ import pytest
 from tests.support import require, unavailable
 from trgpu._backends import cuda_kernels
 from trgpu._backends.operations import SIGNATURES
+from trgpu._backends.row_operations import ROW_SIGNATURES
 
 ARCHITECTURES = [75, 80, 90, 120]
 # Division is a sequence of fused multiply-adds, and rounds correctly all the same.
@@ -74,20 +75,21 @@ def test_machine_code(architecture, dtype):
     cubin, log = compile_to_cubin(cuda_kernels.kernel_source(), options, architecture)
     assert log.strip() == ""
     kernels = describe_kernels(cubin)
-    assert kernels.keys() == SIGNATURES.keys()
+    assert kernels.keys() == {*SIGNATURES, *ROW_SIGNATURES}
 
     packets = cuda_kernels.GROUP * np.dtype(dtype).itemsize // 16
     resident_threads = cuda_kernels.THREADS * cuda_kernels.BLOCKS_PER_MULTIPROCESSOR
     for name, text in kernels.items():
-        signature = SIGNATURES[name]
         assert resource(text, "STACK") == resource(text, "LOCAL") == 0, f"{name} spills"
         assert not re.search(r"\b(LDL|STL)\b", text), f"{name} spills"
         assert resource(text, "REG") * resident_threads <= 65536, f"{name} leaves blocks waiting"
+        assert not re.search(r"\b(ATOM[GS]?|REDG?)\b", text), f"{name} uses atomics"
+        if (signature := SIGNATURES.get(name)) is None:
+            continue
         loads = len(re.findall(r"\bLDG\.\S*128", text))
         stores = len(re.findall(r"\bSTG\.\S*128", text))
         assert loads >= packets * (signature.updated + signature.inputs), name
         assert stores >= packets * signature.written, name
-        assert not re.search(r"\b(ATOM[GS]?|REDG?)\b", text), f"{name} uses atomics"
         assert not re.search(r"\bLDG\S*\.CONSTANT", text), f"{name} assumes distinct vectors"
         assert bool(re.search(r"\bSHFL\.DOWN", text)) == bool(signature.sums), name
         assert bool(re.search(r"\b[DF]FMA\b", text)) == (name in DIVIDING), name
@@ -115,6 +117,9 @@ def test_source_stands_alone_in_any_locale():
         ("kBlocksPerMultiprocessor", cuda_kernels.BLOCKS_PER_MULTIPROCESSOR),
         ("kGroup", cuda_kernels.GROUP),
         ("kVectorSlots", cuda_kernels.VECTOR_SLOTS),
+        ("kNarrowSlots", cuda_kernels.NARROW_SLOTS),
+        ("kArraySlots", cuda_kernels.ARRAY_SLOTS),
+        ("kRowScalarSlots", cuda_kernels.ROW_SCALAR_SLOTS),
         ("kScalarSlots", cuda_kernels.SCALAR_SLOTS),
     ],
 )

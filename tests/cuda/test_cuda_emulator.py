@@ -6,7 +6,7 @@ import pytest
 from tests.cuda.emulator import KernelFault, Window, load_kernels
 from trgpu._backends import cuda_kernels
 from trgpu._backends.array import ArrayBackend
-from trgpu._backends.cuda_kernels import GROUP, SCALAR_SLOTS, THREADS, VECTOR_SLOTS
+from trgpu._backends.cuda_kernels import GROUP, NARROW_SLOTS, SCALAR_SLOTS, THREADS, VECTOR_SLOTS
 
 OPTIONS = cuda_kernels.compiler_options(np.dtype("float32"))
 
@@ -16,13 +16,14 @@ def kernels_with(old="", new=""):
     source = cuda_kernels.kernel_source()
     assert not old or source.count(old) == 1
     only_two = "#undef TRGPU_OPERATIONS\n#define TRGPU_OPERATIONS(X) X(dot, Dot) X(noise, Noise)\n"
+    only_two += "#undef TRGPU_ROW_OPERATIONS\n#define TRGPU_ROW_OPERATIONS(X)\n"
     instantiation = "TRGPU_OPERATIONS(TRGPU_KERNEL)"
     source = source.replace(instantiation, only_two + instantiation)
     return load_kernels(source.replace(old, new), OPTIONS)
 
 
 def arguments(size, block_sums, vectors, scalars):
-    unused_vectors = [None] * (VECTOR_SLOTS - len(vectors))
+    unused_vectors = [None] * (VECTOR_SLOTS + NARROW_SLOTS - len(vectors))
     unused_scalars = [0.0] * (SCALAR_SLOTS - len(scalars))
     return [size, block_sums, *vectors, *unused_vectors, *scalars, *unused_scalars]
 
@@ -95,8 +96,8 @@ def test_a_32_bit_index_is_caught():
         (0, 4.0),
         (2, np.ones(4)),
         (2, np.ones(8, "float32")[::2]),
-        (2 + VECTOR_SLOTS, 1),
-        (2 + VECTOR_SLOTS, np.float32(1)),
+        (2 + VECTOR_SLOTS + NARROW_SLOTS, 1),
+        (2 + VECTOR_SLOTS + NARROW_SLOTS, np.float32(1)),
     ],
 )
 def test_an_argument_of_the_wrong_type_is_refused(position, wrong):

@@ -34,7 +34,7 @@ def run(backend, operation, host_vectors, scalars, offsets=None):
     size = host_vectors[0].size
     starts = [MARGIN + offset for offset in offsets or [0] * len(host_vectors)]
     padded = [
-        backend.from_host(np.pad(vector, (start, MARGIN), constant_values=77))
+        backend.xp.array(np.pad(vector, (start, MARGIN), constant_values=77))
         for vector, start in zip(host_vectors, starts, strict=True)
     ]
     views = tuple(whole[start : start + size] for whole, start in zip(padded, starts, strict=True))
@@ -76,8 +76,8 @@ def test_an_output_may_be_an_input(backend, operation):
     signature = SIGNATURES[operation]
     host_vectors, scalars = sample_arguments(operation, BLOCK + 7, backend.dtype)
     expected, expected_sums = run(backend, operation, host_vectors, scalars)
-    for shared in range(signature.written, signature.vectors):
-        vectors = [backend.from_host(vector) for vector in host_vectors]
+    for shared in range(signature.written, signature.vectors - signature.narrow):
+        vectors = [backend.xp.array(vector) for vector in host_vectors]
         vectors[0] = vectors[shared]
         assert backend.run(operation, tuple(vectors), scalars) == expected_sums
         for k in range(signature.written):

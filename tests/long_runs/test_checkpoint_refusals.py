@@ -92,8 +92,8 @@ def test_foreign_files(path):
 
 
 def test_a_newer_format(saved):
-    rewrite(saved, trgpu_checkpoint=3, x=None)
-    assert_refused(saved, "version 3.*newer trgpu")
+    rewrite(saved, trgpu_checkpoint=4, x=None)
+    assert_refused(saved, "version 4.*newer trgpu")
 
 
 def test_nothing_is_unpickled(saved):

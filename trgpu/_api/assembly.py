@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -79,9 +79,10 @@ def _solve(
     )
     region = arguments.region_from(keywords.trust_region)
     progress = arguments.check_flag("progress", keywords.progress)
-    for name in ("precond", "callback"):
-        if getattr(keywords, name) is not None:
-            check_callable(name, getattr(keywords, name), " or None")
+    if keywords.precond is not None and keywords.precond is not False:
+        check_callable("precond", keywords.precond, ", False or None")
+    if keywords.callback is not None:
+        check_callable("callback", keywords.callback, " or None")
     saving = _checkpoint_options(keywords)
     given, restore = unwrap(x0)
     start = real_array("x0", given)
@@ -91,6 +92,8 @@ def _solve(
         backend = MpiBackend(backend, team)
     method = choose_method(backend)
     _check_combination(method, keywords, region.hessian_every)
+    if keywords.precond is False and method.adaptive:
+        method, region = method._replace(adaptive=False), replace(region, lanczos_memory=0)
     if team is not None:
         ranks.check_alike(team, ranks.shared_settings(keywords, backend, method, limits, region))
         keywords = ranks.with_stand_ins(keywords, backend)
@@ -102,7 +105,8 @@ def _solve(
         args = keywords.args if isinstance(keywords.args, tuple) else (keywords.args,)
         setting = Setting(backend, move(args, device))
         model = build_model(_domain(start, keywords, setting, method), setting)
-        precond = setting.wrap("precond", keywords.precond, watched_calls=1)
+        given = keywords.precond if callable(keywords.precond) else None
+        precond = setting.wrap("precond", given, watched_calls=1)
         checkpoint = Checkpoint(saving, model, method.name) if saving else None
         export = exporter(backend, start.shape, restore)
         parts = (method, region, limits, precond, export, observers, checkpoint)
@@ -141,7 +145,7 @@ def _solver(
     effort = effort_for(backend, region.max_inner, region.lanczos_memory)._replace(
         reach=10.0, slack=1e-3, out_of_time=clock.expired
     )
-    subproblems = Subproblems(model, effort, precond)
+    subproblems = Subproblems(model, effort, precond, method.adaptive)
     stopping = Stopping(model, subproblems, limits, clock, method.dense)
     radius = Radius(region, method.line_search, model.box is not None)
     steps = Steps(model, method, subproblems, radius, stopping.tolerances)
@@ -154,7 +158,19 @@ def _solver(
     state = RunState(
         radius.state, steps.state, stopping.state, recovery.state, model.state, model.own_state
     )
-    run = Run(model, x, state, stopping, radius, method.name, export, observers, clock, checkpoint)
+    run = Run(
+        model,
+        x,
+        state,
+        stopping,
+        radius,
+        subproblems,
+        method.name,
+        export,
+        observers,
+        clock,
+        checkpoint,
+    )
     return Solver(model, steps, acceptance, radius, refinement, stopping, recovery, run)
 
 
@@ -171,7 +187,7 @@ def exporter(backend: Backend, x_shape: tuple[int, ...], restore: Callable[[Any]
 
 
 def _check_combination(method: Method, keywords: Keywords, hessian_every: int) -> None:
-    if keywords.precond is not None and not method.takes_preconditioner:
+    if callable(keywords.precond) and not method.takes_preconditioner:
         raise ValueError(
             f'precond is for the Krylov methods, and method="{method.name}" has no use for it. '
             'Use method="auto", or scale.'

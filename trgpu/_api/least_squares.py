@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from .._backends.base import Backend
 from .._loop.options import TrustRegion
@@ -26,7 +26,7 @@ def least_squares(
     device: str | None = None,
     method: str = "auto",
     scale: Any = None,
-    precond: Callable[..., Any] | None = None,
+    precond: Callable[..., Any] | Literal[False] | None = None,
     bounds: Any = None,
     gtol: float | None = None,
     rtol: float | None = None,
@@ -93,7 +93,7 @@ def root(
     device: str | None = None,
     method: str = "auto",
     scale: Any = None,
-    precond: Callable[..., Any] | None = None,
+    precond: Callable[..., Any] | Literal[False] | None = None,
     bounds: Any = None,
     gtol: float | None = None,
     rtol: float | None = None,

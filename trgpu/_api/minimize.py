@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 from .._backends.base import Backend
 from .._loop.options import TrustRegion
@@ -34,7 +34,7 @@ def minimize(
     method: str = "auto",
     hess: Callable[..., Any] | str | None = None,
     scale: Any = None,
-    precond: Callable[..., Any] | None = None,
+    precond: Callable[..., Any] | Literal[False] | None = None,
     bounds: Any = None,
     gtol: float | None = None,
     rtol: float | None = None,
@@ -72,14 +72,15 @@ def minimize(
     method : str, default "auto"
         "steihaug", "subspace", "gltr", "exact", "hook", "dogleg", "double-dogleg", "cauchy" or
         "newton" (a line search). "auto" is "exact" for up to 100 variables, and above that "gltr"
-        with automatic preconditioning.
+        with a preconditioner that it learns, or quasi-Newton steps where those cost less.
     hess : callable or {"bfgs", "sr1", "l-bfgs", "l-sr1"}, optional
         ``hess(x, *args)``, called once a point: a dense or sparse matrix or a linear operator.
         Steps then use it in place of ``hvp``.
     scale : array_like or callable, optional
         A positive D, or ``scale(x, *args)``, for the region ‖D s‖ ≤ Δ.
-    precond : callable, optional
-        ``precond(x, r, *args)`` ≈ B⁻¹r: linear, symmetric and positive definite.
+    precond : callable or False, optional
+        ``precond(x, r, *args)`` ≈ B⁻¹r: linear, symmetric and positive definite. False keeps
+        "auto" from learning one: it then uses products alone, and the least memory.
     bounds : (lower, upper) or scipy.optimize.Bounds, optional
         Scalars or arrays. No callable is evaluated outside them.
     gtol, rtol : float, optional
@@ -151,7 +152,7 @@ def minimize(
                 arguments.refuse_dense(f'method="{named.name}"', backend, MATRIX_FREE_ADVICE)
             return named
         small = SMALL if hvp is not None or hess is not None else _SMALL_BY_DIFFERENCES
-        dense = backend.size <= small and precond is None and not backend.distributed
+        dense = backend.size <= small and not callable(precond) and not backend.distributed
         if not dense:
             return MATRIX_FREE_AUTO
         # A quasi-Newton B is too rough to say where a valley's floor lies.

@@ -26,7 +26,7 @@ def shared_settings(
         "max_time": "given" if limits.max_time < math.inf else None,
         "trust_region": region,
         "scale": None if scale is None else "a callable" if callable(scale) else "an array",
-        "precond": None if keywords.precond is None else "given",
+        "precond": "given" if callable(keywords.precond) else keywords.precond,
         "checkpoint": None if keywords.checkpoint is None else "given",
         "resume": bool(keywords.resume),
     }

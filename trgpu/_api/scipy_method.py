@@ -147,7 +147,7 @@ def _keywords_from(options: dict[str, Any], size: int) -> dict[str, Any]:
         keywords["gtol"] = check_number("tol", options["tol"], lambda v: v >= 0, "at least 0")
     if options.get("subproblem_maxiter") is not None:
         check_count("subproblem_maxiter", options["subproblem_maxiter"], 0)
-    could_factorise = all(keywords.get(name) is None for name in ("precond", "comm"))
+    could_factorise = not callable(keywords.get("precond")) and keywords.get("comm") is None
     if not options.get("inexact", True) and size <= _EXACT_ON_REQUEST and could_factorise:
         keywords.setdefault("method", "exact")
     keywords["trust_region"] = _region_from(options)

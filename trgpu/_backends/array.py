@@ -7,6 +7,7 @@ import numpy as np
 from .base import Vector
 from .host import HostBackend
 from .operations import FORMULAS, SIGNATURES, Span
+from .row_operations import run_row_formula
 
 # Short runs keep the formulas' temporaries in cache, and out of the memory peak.
 _HOST_RUN = 8192
@@ -46,3 +47,8 @@ class ArrayBackend(HostBackend):
         self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
     ) -> tuple[float, ...]:
         return run_formula(np, _HOST_RUN, operation, vectors, scalars)
+
+    def run_rows(
+        self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...] = ()
+    ) -> None:
+        run_row_formula(np, operation, rows, arrays, scalars)

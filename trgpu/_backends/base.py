@@ -50,6 +50,12 @@ class Backend(ABC):
         The vectors share one length, which need not be ``size``.
         """
 
+    @abstractmethod
+    def run_rows(
+        self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...] = ()
+    ) -> None:
+        """Apply an operation from ``row_operations.py`` to each row of a sparse matrix."""
+
     # ---- What a device overrides
 
     @contextmanager
@@ -132,6 +138,31 @@ class Backend(ABC):
         for first in range(0, len(others), 4):
             sums += self.run("dot4", (a, *others[first : first + 4], a, a, a)[:5], (factor,))
         return np.array(sums[: len(others)])
+
+    def narrowed(self, vector: Vector, factor: float) -> Vector:
+        """``factor * vector`` in float32, which halves the cost of keeping and reading it."""
+        out = self.xp.empty(vector.size, "float32")
+        with np.errstate(all="ignore"):
+            return self.xp.multiply(vector, np.float64(factor), out=out, casting="same_kind")
+
+    def narrow_dots(self, a: Vector, others: Sequence[Vector], factor: float = 1.0) -> np.ndarray:
+        """As `dots`, with narrowed vectors, eight to a pass."""
+        sums: list[float] = []
+        for first in range(0, len(others), 8):
+            batch = (*others[first : first + 8], *[others[first]] * 7)[:8]
+            sums += self.run("dot_narrow", (a, *batch), (factor,))
+        return np.array(sums[: len(others)])
+
+    def add_narrow(
+        self, out: Vector, factor: float, a: Vector, weights: np.ndarray, others: Sequence[Vector]
+    ) -> Vector:
+        """Set ``out`` to ``factor * a`` and a combination of one or more narrowed vectors."""
+        for first in range(0, len(others), 8):
+            batch = (*others[first : first + 8], *[others[first]] * 7)[:8]
+            scalars = (factor, *weights[first : first + 8].tolist(), *[0.0] * 7)[:9]
+            self.run("combine_narrow", (out, a, *batch), scalars)
+            factor, a = 1.0, out
+        return out
 
     def norm(
         self,

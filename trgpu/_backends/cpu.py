@@ -9,9 +9,11 @@ from .array import ArrayBackend
 from .base import Backend, Vector
 from .host import HostBackend
 from .operations import SIGNATURES
+from .row_operations import ROW_SIGNATURES
 
 # Starting a thread costs about as much as streaming this many bytes.
 _BYTES_PER_THREAD = 2 << 20
+_ROWS_PER_THREAD = 20_000
 # Memory bandwidth is spent well before a large machine's cores are.
 _DEFAULT_MOST_THREADS = 16
 
@@ -22,11 +24,13 @@ def _load() -> ModuleType | None:
     except ImportError:
         return None
     # A checkout can hold a build of other kernels than its Python describes.
-    return module if dict(module.signatures()) == SIGNATURES else None
+    rows = dict(module.row_signatures()) if hasattr(module, "row_signatures") else {}
+    return module if (dict(module.signatures()), rows) == (SIGNATURES, ROW_SIGNATURES) else None
 
 
 extension = _load()
 _INDEX = {row[0]: k for k, row in enumerate(extension.signatures())} if extension else {}
+_ROW_INDEX = {row[0]: k for k, row in enumerate(extension.row_signatures())} if extension else {}
 
 
 def thread_limit() -> int:
@@ -46,7 +50,7 @@ class FusedCpuBackend(HostBackend):
     def __init__(self, size: int, dtype: Any) -> None:
         super().__init__(size, dtype)
         assert extension is not None
-        self._run = extension.run
+        self._run, self._run_rows = extension.run, extension.run_rows
         self.threads = thread_limit()
 
     def run(
@@ -54,6 +58,12 @@ class FusedCpuBackend(HostBackend):
     ) -> tuple[float, ...]:
         threads = min(self.threads, len(vectors) * vectors[0].nbytes // _BYTES_PER_THREAD)
         return self._run(_INDEX[operation], vectors, scalars, threads)
+
+    def run_rows(
+        self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...] = ()
+    ) -> None:
+        threads = min(self.threads, rows // _ROWS_PER_THREAD)
+        self._run_rows(_ROW_INDEX[operation], rows, arrays, scalars, self.dtype == "d", threads)
 
 
 def cpu_backend(size: int, dtype: Any) -> Backend:

@@ -12,6 +12,7 @@ from .base import Backend, Vector
 from .cuda_arrays import dense_to_gpu, is_device_array, to_host
 from .cuda_kernels import GROUP, THREADS, Launcher, compile_kernels, resident_blocks
 from .cuda_probe import summary
+from .row_operations import run_row_formula
 from .verify import mismatches
 
 # Long runs spread the cost of a launch; bounded ones bound the formulas' temporaries.
@@ -41,6 +42,12 @@ class CudaArrayBackend(Backend):
     ) -> tuple[float, ...]:
         with self._gpu:
             return run_formula(self.xp, _DEVICE_RUN, operation, vectors, scalars)
+
+    def run_rows(
+        self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...] = ()
+    ) -> None:
+        with self._gpu:
+            run_row_formula(self.xp, operation, rows, arrays, scalars)
 
     @contextmanager
     def activate(self, vectors_needed: int = 0) -> Iterator[None]:
@@ -130,6 +137,12 @@ class FusedCudaBackend(CudaArrayBackend):
     ) -> tuple[float, ...]:
         with self._gpu:
             return self._launcher.run(operation, vectors, scalars)
+
+    def run_rows(
+        self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...] = ()
+    ) -> None:
+        with self._gpu:
+            self._launcher.run_rows(operation, rows, arrays, scalars)
 
 
 # By GPU and dtype: the kernels that passed their check, or None.

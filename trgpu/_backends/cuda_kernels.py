@@ -1,5 +1,7 @@
 """Compiles ``kernels/cuda_driver.cu`` through CuPy, and launches its kernels."""
 
+import re
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -7,12 +9,14 @@ import numpy as np
 
 from .base import Vector
 from .operations import SIGNATURES
+from .row_operations import ROW_SIGNATURES
 
 # As in cuda_driver.cu.
 THREADS = 256
 BLOCKS_PER_MULTIPROCESSOR = 4
 GROUP = 4
-VECTOR_SLOTS = SCALAR_SLOTS = 8
+VECTOR_SLOTS, NARROW_SLOTS, SCALAR_SLOTS = 8, 8, 9
+ARRAY_SLOTS, ROW_SCALAR_SLOTS = 10, 3
 
 _MOST_SUMS = max(signature.sums for signature in SIGNATURES.values())
 
@@ -22,11 +26,8 @@ def kernel_source() -> str:
     package = Path(__file__).parents[1]
     installed = package / "_kernels"
     directory = installed if installed.is_dir() else package.parent / "kernels"
-    driver, operations = (
-        (directory / name).read_text(encoding="utf-8")
-        for name in ("cuda_driver.cu", "operations.h")
-    )
-    source = driver.replace('#include "operations.h"', operations)
+    parts = (directory / name for name in ("operations.h", "rows.h", "cuda_driver.cu"))
+    source = re.sub(r'#include ".*"', "", "".join(p.read_text(encoding="utf-8") for p in parts))
     # CuPy writes the source to a file in the locale's encoding, which may lack a comment's symbols.
     return source.encode("ascii", "replace").decode()
 
@@ -42,7 +43,7 @@ def compile_kernels(dtype: np.dtype) -> dict[str, Any]:
     import cupy
 
     module = cupy.RawModule(code=kernel_source(), options=compiler_options(dtype))
-    return {name: module.get_function(f"trgpu_{name}") for name in SIGNATURES}
+    return {name: module.get_function(f"trgpu_{name}") for name in (*SIGNATURES, *ROW_SIGNATURES)}
 
 
 def resident_blocks(index: int) -> int:
@@ -50,6 +51,10 @@ def resident_blocks(index: int) -> int:
     import cupy
 
     return BLOCKS_PER_MULTIPROCESSOR * cupy.cuda.Device(index).attributes["MultiProcessorCount"]
+
+
+def _padded(values: Iterable[Any], slots: int, filler: Any) -> tuple[Any, ...]:
+    return (*values, *(filler,) * slots)[:slots]
 
 
 class Launcher:
@@ -70,20 +75,33 @@ class Launcher:
     ) -> tuple[float, ...]:
         """One launch and, only if the operation has sums, one transfer that waits for it."""
         self._check(operation, vectors, scalars)
-        size = vectors[0].size
+        size, wide = vectors[0].size, len(vectors) - SIGNATURES[operation].narrow
         blocks = max(1, min(-(-size // (THREADS * GROUP)), self._most_blocks))
         # CuPy packs each argument by its own type, whatever the kernel expects.
         arguments = (
             np.int64(size),
             self._block_sums,
-            *vectors,
-            *(None,) * (VECTOR_SLOTS - len(vectors)),
-            *map(float, scalars),
-            *(0.0,) * (SCALAR_SLOTS - len(scalars)),
+            *_padded(vectors[:wide], VECTOR_SLOTS, None),
+            *_padded(vectors[wide:], NARROW_SLOTS, None),
+            *_padded(map(float, scalars), SCALAR_SLOTS, 0.0),
         )
         self._kernels[operation]((blocks,), (THREADS,), arguments)
         count = SIGNATURES[operation].sums
         return self._add_blocks(count, blocks) if count else ()
+
+    def run_rows(
+        self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...]
+    ) -> None:
+        letters = ROW_SIGNATURES[operation].lower().replace("t", self._dtype.char)
+        wanted = [np.dtype(letter) for letter in letters]
+        if [a.dtype for a in arrays] != wanted or not all(a.flags.c_contiguous for a in arrays):
+            raise ValueError(f"{operation} takes contiguous arrays of types {letters}")
+        arguments = (
+            np.int64(rows),
+            *_padded(arrays, ARRAY_SLOTS, None),
+            *_padded(map(float, scalars), ROW_SCALAR_SLOTS, 0.0),
+        )
+        self._kernels[operation]((max(1, -(-rows // THREADS)),), (THREADS,), arguments)
 
     def _add_blocks(self, count: int, blocks: int) -> tuple[float, ...]:
         shares = self._host_sums[: count * blocks]
@@ -103,9 +121,11 @@ class Launcher:
                 f"not {len(vectors)} and {len(scalars)}"
             )
         size = vectors[0].size
-        for vector in vectors:
-            if vector.size != size or vector.dtype != self._dtype or not vector.flags.c_contiguous:
+        for k, vector in enumerate(vectors):
+            dtype = self._dtype if k < signature.vectors - signature.narrow else np.float32
+            if vector.size != size or vector.dtype != dtype or not vector.flags.c_contiguous:
                 raise ValueError(
                     f"{operation} takes contiguous {self._dtype} vectors of one length, {size}, "
+                    f"with any narrow ones in float32, "
                     f"not {vector.dtype} of shape {vector.shape} and strides {vector.strides}"
                 )

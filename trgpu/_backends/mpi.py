@@ -68,6 +68,11 @@ class MpiBackend(Backend):
     def activate(self, vectors_needed: int = 0) -> AbstractContextManager[None]:  # type: ignore[override]
         return self._local.activate(vectors_needed)
 
+    def run_rows(
+        self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...] = ()
+    ) -> None:
+        self._local.run_rows(operation, rows, arrays, scalars)
+
     def asarray(self, data: Any, name: str) -> Any:
         return self._local.asarray(data, name)
 

@@ -25,17 +25,19 @@ class Span(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """Counts of vectors (written only, read and written, read only), scalars and sums."""
+    """Counts of vectors (written only, read and written, read only), of scalars and sums, and of
+    further vectors to read that are float32 whatever the others are."""
 
     outputs: int
     updated: int
     inputs: int
     scalars: int
     sums: int
+    narrow: int = 0
 
     @property
     def vectors(self) -> int:
-        return self.outputs + self.updated + self.inputs
+        return self.outputs + self.updated + self.inputs + self.narrow
 
     @property
     def written(self) -> int:
@@ -98,6 +100,17 @@ def dot(span: Span, a: Array, b: Array, p: float, q: float) -> Values:
 def dot4(span: Span, a: Array, b: Array, c: Array, d: Array, e: Array, p: float) -> Values:
     a = p * a
     return a * b, a * c, a * d, a * e
+
+
+@_operation(0, 0, 1, 1, 8, 8)
+def dot_narrow(span: Span, a: Array, *rest: Array) -> Values:
+    a = rest[-1] * a
+    return tuple(a * other for other in rest[:-1])
+
+
+@_operation(1, 0, 1, 9, 0, 8)
+def combine_narrow(span: Span, *operands: Array) -> Values:
+    return _combination(operands)
 
 
 @_operation(0, 0, 3, 2, 1)
@@ -186,6 +199,14 @@ def advance(span: Span, x: Array, s: Array, t: float) -> Values:
 @_operation(1, 0, 2, 0, 4)
 def take_gradient(span: Span, g: Array, x: Array) -> Values:
     return g, g * g, x * x, *fingerprint(span, x)
+
+
+@_operation(2, 0, 4, 2, 3)
+def secant_pair(
+    span: Span, x: Array, old_x: Array, g: Array, old_g: Array, p: float, q: float
+) -> Values:
+    s, y = span.stored(p * (x - old_x)), span.stored(q * (g - old_g))
+    return s, y, s * s, s * y, y * y
 
 
 @_operation(1, 0, 4, 1, 5)

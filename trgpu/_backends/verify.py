@@ -24,6 +24,8 @@ def sample_arguments(
     signature = SIGNATURES[operation]
     rng = np.random.default_rng(seed)
     vectors = [rng.standard_normal(size).astype(dtype) for _ in range(signature.vectors)]
+    for k in range(signature.vectors - signature.narrow, signature.vectors):
+        vectors[k] = vectors[k].astype(np.float32)
     if operation in _WEIGHTS:
         weights = vectors[_WEIGHTS[operation]]
         weights[:] = np.where(weights > -0.5, abs(weights) + 0.25, 0)
@@ -51,7 +53,7 @@ def _agree(operation: str, size: int, backend: Backend, oracle: Backend) -> bool
     host_vectors, scalars = sample_arguments(operation, size, backend.dtype)
 
     def outcome(on: Backend) -> tuple[np.ndarray, np.ndarray]:
-        vectors = tuple(on.from_host(vector) for vector in host_vectors)
+        vectors = tuple(on.xp.array(vector) for vector in host_vectors)
         sums = on.run(operation, vectors, scalars)
         return np.array([on.to_host(vector) for vector in vectors]), np.array(sums)
 

@@ -13,7 +13,7 @@ from .migrations import Entries, migrated
 from .snapshot import HISTORY_DTYPE, Snapshot, entries, restore
 
 # A new entry needs no new version, since a reader gives a missing one its default.
-VERSION = 2
+VERSION = 3
 _VERSION_ENTRY = "trgpu_checkpoint"
 
 

@@ -1,6 +1,7 @@
 """Brings the entries of an older format up to the present one."""
 
 import numpy as np
+from numpy.lib.recfunctions import append_fields
 
 Entries = dict[str, np.ndarray]
 
@@ -58,5 +59,20 @@ def _from_1(old: Entries) -> Entries:
     return new
 
 
+def _from_2(old: Entries) -> Entries:
+    """The one preconditioner was a diagonal, and products were not told from calls of ``hvp``."""
+    choice, history = "state.steps.subproblems.choice.", old["history"]
+    new = {name: array for name, array in old.items() if not name.startswith(choice)}
+    if (weights := old.get(f"{choice}weights")) is not None:
+        new[f"{choice}candidates.weights"] = weights
+        new[f"{choice}name"] = new[f"{choice}last_used"] = np.array("diagonal")
+    new["counts"] = old["counts"][[0, 1, 2, 2]]
+    if "nhev" in (history.dtype.names or ()):
+        new["history"] = append_fields(history, "products", history["nhev"], usemask=False)
+    return new
+
+
 def migrated(entries: Entries, version: int) -> Entries:
-    return _from_1(entries) if version == 1 else entries
+    for migration in (_from_1, _from_2)[version - 1 :]:
+        entries = migration(entries)
+    return entries

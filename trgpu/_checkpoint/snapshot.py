@@ -1,17 +1,18 @@
 """A run's state as a tree of dataclasses, and the walks that copy, list and restore it.
 
-Leaves are numbers, strings, host arrays, vectors and tuples of vectors. Arrays are replaced and
+Leaves are numbers, strings, host arrays, device arrays and tuples of those. Arrays are replaced and
 never changed in place, so a copy of the tree is a snapshot.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import Field, fields, is_dataclass, replace
 from itertools import count, takewhile
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from .._backends.base import Backend, Vector
+from .._backends.vector import Table
 
 HISTORY_DTYPE = np.dtype(
     [
@@ -25,6 +26,7 @@ HISTORY_DTYPE = np.dtype(
         ("nfev", "i8"),
         ("njev", "i8"),
         ("nhev", "i8"),
+        ("products", "i8"),
     ]
 )
 
@@ -55,7 +57,7 @@ def entries(state: Any, prefix: str, backend: Backend) -> Iterator[tuple[str, An
         elif isinstance(value, tuple):
             yield from ((f"{name}.{k}", backend.to_host(v)) for k, v in enumerate(value))
         elif value is not None:
-            yield name, backend.to_host(value) if Vector in get_args(field.type) else value
+            yield name, backend.to_host(value) if _is_on_device(field) else value
 
 
 def restore(state: Any, prefix: str, stored: Mapping[str, np.ndarray], backend: Backend) -> None:
@@ -66,9 +68,17 @@ def restore(state: Any, prefix: str, stored: Mapping[str, np.ndarray], backend: 
             restore(value, name, stored, backend)
         elif isinstance(value, tuple):
             names = takewhile(stored.__contains__, (f"{name}.{k}" for k in count()))
-            setattr(state, field.name, tuple(backend.from_host(stored[key]) for key in names))
+            setattr(state, field.name, tuple(_to_device(stored[key], backend) for key in names))
         elif name in stored:
             array = stored[name]
-            if Vector in get_args(field.type):
-                array = backend.from_host(array)
+            if _is_on_device(field):
+                array = _to_device(array, backend)
             setattr(state, field.name, array if value is None else type(value)(array.item()))
+
+
+def _is_on_device(field: Field[Any]) -> bool:
+    return any(kind in (Vector, Table) for kind in get_args(field.type))
+
+
+def _to_device(array: np.ndarray, backend: Backend) -> Table:
+    return backend.xp.asarray(np.array(array, array.dtype.newbyteorder("="), order="C"))

@@ -18,6 +18,9 @@ class Forcing:
         """Never aim beyond the end of the run, nor just short of it, which would cost a restart."""
         return 0.9 * fall_needed if self.factor < 5 * fall_needed else self.factor
 
+    def restart(self) -> None:
+        self.factor = _LOOSEST
+
     def note_step(self, old: Point, new: Point, is_interior: bool) -> None:
         if old.grad_norm == 0:
             return

@@ -13,6 +13,8 @@ from .options import TrustRegion
 _TO_THE_BOUND = 0.95
 # Where ρ is this near one, the radius grows by the square of its factor.
 _EXACT = 1e-3
+# A quasi-Newton step may be this much longer than the last.
+_SECANT_GROWTH = 4
 
 
 @dataclass
@@ -33,6 +35,11 @@ class Radius:
     @property
     def value(self) -> float:
         return self.state.value
+
+    @property
+    def is_flexible(self) -> bool:
+        """Whether more than the textbook's rule may change it."""
+        return self._region.rule == "interpolate"
 
     def begin(self, natural: float, size: float, eps: float) -> None:
         """Choose the first radius: the user's, unless that could not even move x."""
@@ -73,9 +80,16 @@ class Radius:
             # From the step, not the radius, or the same interior step would be tried again.
             state.value = self._shrink_factor(step, outcome) * min(step.length, state.value)
         elif outcome.ratio > region.grow_above:
-            is_exact = region.rule == "interpolate" and abs(outcome.ratio - 1) < _EXACT
+            is_exact = self.is_flexible and abs(outcome.ratio - 1) < _EXACT
             state.value = max(state.value, region.grow ** (2 if is_exact else 1) * step.length)
         state.value = min(state.value, region.max_radius)
+
+    def loosen(self, step: Step) -> None:
+        """The lengths of quasi-Newton steps vary, and one's ρ says little about the next."""
+        self.reopen(_SECANT_GROWTH * step.length)
+
+    def reopen(self, least: float) -> None:
+        self.state.value = min(max(self.value, least), self._region.max_radius)
 
     def retreat(self, last_length: float) -> None:
         self.state.value = self._region.shrink * last_length

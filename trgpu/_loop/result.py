@@ -30,11 +30,16 @@ class Result(OptimizeResult):
     nfev, njev, nhev : int
         Calls of f, of ``grad`` or ``jac``, and of ``hvp`` and ``hess``. For `least_squares` and
         `root`, ``nhev`` counts products with JᵀJ.
+    products : int
+        Products with B, whatever supplied it: ``hvp``, a matrix, an operator or differences.
+    preconditioner : str or None
+        The last one used: "diagonal", "band", "multigrid", "circulant" or "recycling" if it was
+        learned, and "precond" if it was yours.
     method, device, kernels : str
         What ran: the step method, "cpu" or "cuda:N", and "fused" or "array".
     history : structured array
         One row for the start and one an iteration: nit, fun, grad_norm, radius, step_norm, ratio,
-        accepted, nfev, njev, nhev.
+        accepted, nfev, njev, nhev, products.
     cost, grad
         For `least_squares` and `root`: ½‖r‖² and its gradient.
     covariance, stderr

@@ -14,6 +14,7 @@ from .._checkpoint.checkpoint import Checkpoint
 from .._checkpoint.snapshot import HISTORY_DTYPE, Snapshot, copied
 from .._models.model import Export, Model, ModelState
 from .._models.point import Point
+from .._steps.subproblems import Subproblems
 from .._stopping.endings import INTERRUPTED, STOPPED, Ending, Status
 from .._stopping.limits import Clock
 from .._stopping.verdict import Stopping, StoppingState
@@ -48,6 +49,7 @@ class Run:
         state: RunState,
         stopping: Stopping,
         radius: Radius,
+        subproblems: Subproblems,
         method_name: str,
         export: Export,
         observers: Sequence[Observer],
@@ -58,10 +60,10 @@ class Run:
         # Set once an observer has asked to stop.
         self.interruption: Ending | None = None
         self._model, self._state, self._stopping, self._radius = model, state, stopping, radius
-        self._method_name, self._export = method_name, export
+        self._subproblems, self._method_name, self._export = subproblems, method_name, export
         self._observers, self._clock, self._checkpoint = observers, clock, checkpoint
         self._history: list[tuple[float, ...]] = []
-        self._earlier_counts: tuple[int, ...] = (0, 0, 0)
+        self._earlier_counts: tuple[int, ...] = (0, 0, 0, 0)
         # With the fingerprint of its x, in one attribute so that Ctrl-C cannot part them.
         self._latest: tuple[Snapshot, tuple[float, ...]] | None = None
         self._resumed_without_progress = False
@@ -165,7 +167,8 @@ class Run:
             self._checkpoint.save(snapshot)
 
     def _counts(self) -> tuple[int, ...]:
-        return tuple(map(operator.add, self._earlier_counts, self._model.counts()))
+        counts = (*self._model.counts(), self._model.tally.products)
+        return tuple(map(operator.add, self._earlier_counts, counts))
 
     def _in_users_units(self, *values: float) -> list[float]:
         unit = self._model.value_unit
@@ -180,7 +183,7 @@ class Run:
         history = np.array(self._history, dtype=HISTORY_DTYPE)
         # The first radius is chosen after the first row is written.
         history["radius"][:1] = self._radius.state.first
-        nfev, njev, nhev = self._counts()
+        nfev, njev, nhev, products = self._counts()
         return Result(
             **{name: compute() for name, compute in self._fields().items()},
             success=ending.status is Status.CONVERGED,
@@ -191,7 +194,9 @@ class Run:
             nfev=nfev,
             njev=njev,
             nhev=nhev,
+            products=products,
             method=self._method_name,
+            preconditioner=self._subproblems.preconditioner_name,
             device=backend.device,
             kernels=backend.kernels,
             history=history,

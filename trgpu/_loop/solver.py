@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from .._models.model import Model
 from .._models.point import Point
 from .._models.trouble import NumericalTrouble
+from .._preconditioners.learned import LEARNED
 from .._steps.outcome import Outcome
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem
@@ -43,7 +44,10 @@ class Solver:
                 try:
                     ending = self._minimise()
                 except NumericalTrouble as trouble:
-                    ending = self._step_back(trouble)
+                    if trouble.culprit == LEARNED:
+                        self.steps.go_without_learning()
+                    else:
+                        ending = self._step_back(trouble)
             if ending.is_breakdown and (best := self.recovery.best_point()):
                 run.arrive(best)
             return run.finish(ending)
@@ -77,14 +81,15 @@ class Solver:
             self.run.reject(step.length, outcome.ratio)
             if self.stopping.note_rejection(outcome, self.run.nit) or self.run.interruption:
                 return
-        self.stopping.note_dead_end()
+        if not self.steps.has_another_way(subproblem):
+            self.stopping.note_dead_end()
 
     def _accept(
         self, subproblem: Subproblem, point: Point, trial: Point, step: Step, outcome: Outcome
     ) -> None:
         """Each part that learns from a step is shown it, and the run moves on."""
         self.radius.update(step, outcome)
-        self.steps.note_step(subproblem, point, trial, step)
+        self.steps.note_step(subproblem, point, trial, step, outcome)
         self.stopping.note_step(point, trial, step, outcome)
         self.recovery.note_step(point, trial, step)
         self.model.learn(point, trial)

@@ -7,10 +7,14 @@ from .._models.model import Model
 from .._models.point import Point
 from .._steps.methods import Method
 from .._steps.newton import modified_newton_point
+from .._steps.outcome import Outcome
+from .._steps.secant import Secant
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem, Subproblems, SubproblemsState
 from .._stopping.tolerances import Tolerances
+from .adaptation import Adaptation
 from .forcing import Forcing
+from .pace import Pace
 from .radius import Radius
 
 # After this many steps well inside the region, no Lanczos basis is stored for its boundary.
@@ -20,6 +24,7 @@ _SETTLED_AFTER = 2
 @dataclass
 class StepsState:
     subproblems: SubproblemsState
+    pace: Pace
     forcing: Forcing = field(default_factory=Forcing)
     # How many steps in a row have stayed within half the radius.
     well_inside: int = 0
@@ -34,7 +39,8 @@ class Steps:
         radius: Radius,
         tolerances: Tolerances,
     ) -> None:
-        self.state = StepsState(subproblems.state)
+        self._adaptation = Adaptation(model, subproblems, radius)
+        self.state = StepsState(subproblems.state, self._adaptation.pace)
         self._model, self._method, self._subproblems = model, method, subproblems
         self._radius, self._tolerances = radius, tolerances
 
@@ -51,7 +57,12 @@ class Steps:
             tolerance=self.state.forcing.tolerance(self._tolerances.fall_needed(point)),
             expects_boundary=self.state.well_inside < _SETTLED_AFTER,
         )
-        preconditioner = subproblems.preconditioner(point, curvature, method.adaptive)
+        if subproblems.learns(curvature):
+            self._adaptation.learn(point, curvature)
+            if secant := self._adaptation.secant(point, curvature):
+                return secant
+            effort = self._adaptation.effort(point, effort)
+        preconditioner = subproblems.preconditioner(point, curvature)
         problem = subproblems.quadratic(point, curvature, preconditioner, radius.value, effort)
         curvature.products = 0
         if is_first and method.line_search:
@@ -62,15 +73,30 @@ class Steps:
             radius.begin(max(natural, 1.001 * whole * point.metric.unit), 0.0, 0.0)
         return subproblems.solve(point, problem, method.build)
 
-    def note_step(self, subproblem: Subproblem, point: Point, trial: Point, step: Step) -> None:
-        state, problem = self.state, subproblem.problem
+    def note_step(
+        self, subproblem: Subproblem, point: Point, trial: Point, step: Step, outcome: Outcome
+    ) -> None:
+        state = self.state
         is_inside = not step.on_boundary and step.length < 0.5 * self._radius.value
         state.well_inside = state.well_inside + 1 if is_inside else 0
-        state.forcing.note_step(point, trial, not step.on_boundary)
+        if isinstance(subproblem.method, Secant):
+            state.forcing.restart()
+        else:
+            state.forcing.note_step(point, trial, not step.on_boundary)
         self._subproblems.note_step(point, step)
-        if self._method.adaptive:
-            products, tolerance = problem.curvature.products, problem.effort.tolerance
-            self._subproblems.choice.review(products, tolerance, step.curvature > 0)
+        if self._subproblems.learns(subproblem.problem.curvature):
+            self._adaptation.note_step(subproblem, point, trial, step, outcome)
+
+    def has_another_way(self, failed: Subproblem) -> bool:
+        """After a quasi-Newton step has come to nothing, Newton's is tried from the same point."""
+        if not isinstance(failed.method, Secant):
+            return False
+        self.state.pace.stop()
+        self._radius.reopen(failed.method.first_length)
+        return True
+
+    def go_without_learning(self) -> None:
+        self._adaptation.forget()
 
     def forget(self) -> None:
         """Drop what has been learned of B, which has proved unusable."""

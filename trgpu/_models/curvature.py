@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -40,6 +40,15 @@ class Factorisation(NamedTuple):
     is_modified: bool
 
 
+class Tally:
+    products = 0
+
+    def of(self, curvature: "C") -> "C":
+        """``curvature``, with its products counted here."""
+        curvature.tally = self
+        return curvature
+
+
 class Curvature(ABC):
     """Gives B v, and B as a matrix for the dense methods."""
 
@@ -53,7 +62,8 @@ class Curvature(ABC):
         self.backend = backend
         self.source = source
         self.accuracy = backend.eps
-        self.products = 0
+        # Its own products, and the count of the whole run's.
+        self.products, self.tally = 0, Tally()
         # What `probe` found, and its product, until another may have overwritten that.
         self.probed: tuple[float, float] | None = None
         self.first_product: Vector | None = None
@@ -68,9 +78,13 @@ class Curvature(ABC):
         """B v, in memory that may be the user's: read it before the next call, and never write."""
         self.first_product = None
         if self._matrix is None:
-            self.products += 1
+            self._count(1)
             return self._times(v)
         return host_product(self.backend, self._matrix, v)
+
+    def _count(self, products: int) -> None:
+        self.products += products
+        self.tally.products += products
 
     @property
     def is_formed(self) -> bool:
@@ -93,7 +107,7 @@ class Curvature(ABC):
 
     def _form_matrix(self) -> np.ndarray:
         size = self.backend.size
-        self.products += size
+        self._count(size)
         matrix = np.empty((size, size))
         for k in range(size):
             unit = self.backend.zeros()
@@ -110,6 +124,9 @@ class Curvature(ABC):
         if not all_finite(hessian):
             raise NumericalTrouble(self.source)
         return DenseModel(hessian, frame.gradient, self.backend.eps, frame.position)
+
+
+C = TypeVar("C", bound=Curvature)
 
 
 def host_product(backend: Backend, matrix: np.ndarray, v: Vector) -> Vector:

@@ -136,5 +136,6 @@ class DifferencedCurvature(Curvature):
         def on_host(x: np.ndarray) -> np.ndarray:
             return backend.to_host(gradient_at(backend.from_host(x))).astype(np.float64)
 
+        self._count(backend.size)
         gradient = backend.to_host(self._gradient).astype(np.float64)
         return self._columns.jacobian(on_host, self._x, gradient, self._noise)[0]

@@ -146,7 +146,7 @@ class GaussNewton(Model[FitPoint]):
 
     def curvature(self, point: FitPoint) -> Jacobian:
         assert point.jacobian is not None
-        return point.jacobian
+        return self.tally.of(point.jacobian)
 
     def _natural_scale(self, point: FitPoint) -> Vector | None:
         norms, xp = self.curvature(point).column_norms, self.backend.xp

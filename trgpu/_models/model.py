@@ -9,7 +9,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from .._backends.base import Backend, Vector
 from .box import Box
 from .callables import UserFunction, as_vector, overwritten_error
-from .curvature import Curvature
+from .curvature import Curvature, Tally
 from .differenced_curvature import DifferencedCurvature, ProductStep
 from .differences import CentralDifferences, DifferenceSteps
 from .metric import Metric, check_scale
@@ -57,10 +57,12 @@ class Model(ABC, Generic[P]):
     is_fit = False
     # Whether the B of the steps is learned or held over from other points.
     is_approximate = False
+    # Whether B comes one product at a time, at about the cost of a gradient.
+    has_only_products = False
 
     def __init__(self, domain: Domain, is_differenced: bool) -> None:
         backend, self.shape, self.box, self._scale = domain
-        self.backend = backend
+        self.backend, self.tally = backend, Tally()
         # Whether the gradient is differenced, and whether it or B is.
         self.is_differenced = self.has_differences = is_differenced
         eps = backend.eps
@@ -120,7 +122,7 @@ class Model(ABC, Generic[P]):
                 self.state.product_step,
                 self._columns,
             )
-        return point.hessian
+        return self.tally.of(point.hessian)
 
     def _natural_scale(self, point: P) -> Vector | None:
         """The D that suits this model when the user gives none."""

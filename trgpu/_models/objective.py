@@ -63,6 +63,7 @@ class Objective(Model[ObjectivePoint]):
         self._hessian_every = hessian_every
         self.is_approximate = isinstance(hess, str) or hessian_every > 1
         self.has_differences = grad is None or not (hvp or self._hess)
+        self.has_only_products = hess is None
         self._held: Curvature | None = None
         if self._grad is None:
             self.gradient_source = "f"
@@ -117,7 +118,7 @@ class Objective(Model[ObjectivePoint]):
 
     def curvature(self, point: ObjectivePoint) -> Curvature:
         if self._quasi_newton is not None:
-            return self._quasi_newton.curvature(point, partial(self.hessian, point))
+            return self.tally.of(self._quasi_newton.curvature(point, partial(self.hessian, point)))
         if self._hessian_every == 1:
             return self.hessian(point)
         # The same object for as long as it is held, so that its factor is kept too.
@@ -128,7 +129,7 @@ class Objective(Model[ObjectivePoint]):
                 self.backend, self.curvature_source, self._state.held_hessian
             )
         self._held.probed = None
-        return self._held
+        return self.tally.of(self._held)
 
     def measured_curvature(self, point: ObjectivePoint) -> Curvature:
         return self.hessian(point)

@@ -1,64 +1,205 @@
-"""When ``auto`` tries a diagonal preconditioner, and when it gives one up."""
+"""The one rule by which ``auto`` learns, judges, renews and drops a preconditioner.
+
+Costly solves earn credit. A candidate whose price the credit covers is learned, and then races the
+one in use on the same system. Prices are in products, by the model of ``costs.py``.
+"""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._backends.base import Vector
-from .._models.curvature import Curvature
-from .row_norms import inverse_row_norms
+import numpy as np
 
-# A step of this many products is worth one more, to see whether B's rows differ wildly in size.
-_GLANCE_AFTER = 6
-# One of this many is worth a full estimate.
-_ESTIMATE_AFTER = 40
-# An estimate ages as x moves, and is renewed once it has served this many products.
-_RENEW_AFTER = 20
+from .._backends.base import Backend
+from .._models.curvature import Curvature
+from .._models.metric import Metric
+from .._models.trouble import NumericalTrouble
+from .candidates import Candidate, CandidatesState, candidates
+from .costs import Costs
+from .interface import Preconditioner
+from .recycling import Pairs, PairsState, Recycled
+from .sampler import Sampler
+from .sketch import Sketch
+
+# A solve of this many products is cheap. Each further one earns its own price in credit.
+_CHEAP = 3
+# A quasi-Newton step earns this part of a product's.
+_SECANT_SHARE = 0.5
+# What a look at B's rows is likely to take.
+_SURVEY_PRICE = 6
+# A loser waits until the run has done this many times the work.
+_PATIENCE = 4
+# A race lasts for this part of the last solve, within these limits.
+_RACE_SHARE, _SHORTEST_RACE, _LONGEST_RACE = 1 / 3, 6, 20
+# A challenger has to be this much quicker, since it will need renewing and short races flatter it.
+_MARGIN = 1.75
+# No preconditioner at all is a challenger too, once solves cost this much.
+_DOUBTED_ABOVE = 40
+# A solve is cut short for a candidate that is waiting, but never below this.
+_SHORTEST_SOLVE = 12
+
+# A preconditioner, and the price of an iteration with it.
+Runner = tuple[Preconditioner, float]
+# Whether the first runner, in a race of some length, beats the second by a margin.
+Race = Callable[[Runner, Runner, float, float], bool]
 
 
 @dataclass
 class ChoiceState:
-    """Costs are in products for each digit of the residual."""
-
-    weights: Vector | None = None
-    served: int = 0
-    last_products: int = 0
-    glanced: bool = False
-    refusals: int = 0
-    # Of the last step without a preconditioner, and of the one that made it be dropped.
-    plain_cost: float = math.nan
-    refused_cost: float = math.inf
+    candidates: CandidatesState
+    pairs: PairsState
+    # The candidate in use, and the last one that a step was taken with.
+    name: str = ""
+    last_used: str = ""
+    # The price of all solves, of the last, and of the steps since the last renewal.
+    work: float = 0.0
+    last_solve: float = 0.0
+    served: float = 0.0
+    credit: float = 0.0
+    # For each candidate, the work before which it is not tried again.
+    waits_until: np.ndarray | None = None
 
 
 class Choice:
-    def __init__(self) -> None:
-        self.state = ChoiceState()
+    def __init__(self, backend: Backend, has_bounds: bool) -> None:
+        self._backend, self._sketch, self.pairs = backend, Sketch(backend), Pairs(backend)
+        self.state = ChoiceState(CandidatesState(self._sketch.state), self.pairs.state)
+        self._candidates = candidates(self._sketch, self.state.candidates, has_bounds)
 
-    def renew(self, curvature: Curvature) -> None:
-        """Estimate the weights for the next step anew, if the last step calls for it."""
-        state = self.state
-        glance = state.last_products >= _GLANCE_AFTER and not state.glanced
-        if state.weights is not None:
-            due = curvature.has_diagonal or state.served >= _RENEW_AFTER
+    # ---- What is in use
+
+    @property
+    def costs(self) -> Costs:
+        return Costs(self._backend, self._sketch.row_length)
+
+    @property
+    def recycles(self) -> bool:
+        """Pairs cost no product, so they are used wherever enough of them cost little time."""
+        is_wanted = self._sketch.is_surveyed and not self._in_use.needs_sketch
+        return is_wanted and self.costs.affords_recycling
+
+    def base(self, metric: Metric) -> Preconditioner:
+        return self._in_use.build(metric)
+
+    def preconditioner(self, metric: Metric) -> Preconditioner:
+        return self._with_pairs(self.base(metric))
+
+    def newton_price(self, products: int) -> float:
+        return self.costs.point + products * self._iteration(self._in_use)
+
+    def secant_price(self) -> float:
+        costs = self.costs
+        return costs.point + costs.pairs(costs.most_pairs) + 2 * self._in_use.overhead(costs)
+
+    def most_products(self, metric: Metric) -> float:
+        """For one solve, so that a candidate need not wait for the end of a long one."""
+        prices = [price for price, _ in self._challengers(metric)]
+        lacking = min([_SURVEY_PRICE] if self._wants_survey else prices, default=math.inf)
+        lacking -= self.state.credit
+        return max(lacking / self._iteration(self._in_use) + _CHEAP + 1, _SHORTEST_SOLVE)
+
+    # ---- The rule
+
+    def note_step(self, products: int | None) -> None:
+        """Take in the products of a Newton step, or None for a quasi-Newton one."""
+        state, each = self.state, self._iteration(self._in_use)
+        spent = each * (1 if products is None else products)
+        state.work += spent
+        if products is None:
+            state.served += spent
+            state.credit += _SECANT_SHARE * each
         else:
-            # Each refusal makes the next try wait for a costlier step, unless it was a mistake.
-            mistaken = state.plain_cost > state.refused_cost
-            due = mistaken or state.last_products >= _ESTIMATE_AFTER * 3**state.refusals
-        if glance or due:
-            state.glanced, state.served, state.refused_cost = True, 0, math.inf
-            state.weights = inverse_row_norms(curvature, only_if_uneven=not due)
-            state.refusals += due and state.weights is None
+            state.served += self.newton_price(products)
+            state.credit += each * max(products - _CHEAP, 0)
+            state.last_solve = spent
+        is_recycled = self.recycles and len(self.pairs) and products is not None
+        state.last_used = state.name or ("recycling" if is_recycled else state.last_used)
 
-    def review(self, products: int, tolerance: float, is_convex: bool) -> None:
-        """Take in what an accepted step cost, and drop a preconditioner that does harm."""
-        state = self.state
-        cost = products / max(-math.log10(tolerance), 0.3)
-        # Row norms say little about an indefinite B.
-        state.last_products = products if is_convex else 0
-        if state.weights is None:
-            state.plain_cost = cost
-            return
-        state.served += products
-        if not is_convex or cost > 3 * state.plain_cost:
-            state.weights, state.last_products = None, 0
-            state.refusals += 1
-            state.refused_cost = cost if is_convex else math.inf
+    def renew(self, curvature: Curvature, metric: Metric, race: Race) -> None:
+        """Before a step: keep what is in use up to date, and try what can now be afforded."""
+        state, in_use = self.state, self._in_use
+        price = in_use.price(self.costs, metric) if state.name else math.inf
+        if state.served >= in_use.lifetime * price:
+            state.served = 0.0
+            if not self._learn(in_use.learn, Sampler(curvature, 2 * price + state.credit)):
+                self.drop()
+        if self._wants_survey and state.credit >= _SURVEY_PRICE:
+            sampler = Sampler(curvature, state.credit)
+            self._learn(self._sketch.survey, sampler)
+            state.credit = sampler.left
+        for price, challenger in self._challengers(metric):
+            if price <= state.credit and self._challenge(
+                challenger, price, curvature, metric, race
+            ):
+                break
+
+    def drop(self) -> None:
+        """Go on with no preconditioner."""
+        self._use(self._candidates[""], [self._in_use])
+        self.pairs.forget()
+
+    def _challengers(self, metric: Metric) -> list[tuple[float, Candidate]]:
+        """Those whose turn it is, with their prices, the cheapest first."""
+        state, costs, due = self.state, self.costs, []
+        for candidate, wait in zip(self._candidates.values(), self._waits, strict=True):
+            is_called_for = candidate.name or state.last_solve > _DOUBTED_ABOVE
+            if wait <= state.work and candidate is not self._in_use and is_called_for:
+                due.append((candidate.price(costs, metric) + _SHORTEST_RACE, candidate))
+        return sorted((entry for entry in due if entry[0] < math.inf), key=lambda entry: entry[0])
+
+    def _challenge(
+        self, challenger: Candidate, price: float, curvature: Curvature, metric: Metric, race: Race
+    ) -> bool:
+        state, before = self.state, curvature.products
+        is_learned = wins = self._learn(challenger.learn, Sampler(curvature, 2 * state.credit))
+        if is_learned:
+            first, second = (
+                (self._with_pairs(each.build(metric)), self._iteration(each))
+                for each in (challenger, self._in_use)
+            )
+            length = min(max(_RACE_SHARE * state.last_solve, _SHORTEST_RACE), _LONGEST_RACE)
+            wins = race(first, second, max(length, 3 * first[1]), _MARGIN if challenger.name else 1)
+        state.credit -= max(curvature.products - before, price * is_learned)
+        if wins:
+            self._use(challenger, [c for c in self._candidates.values() if c is not challenger])
+        else:
+            self._use(self._in_use, [challenger])
+        return wins
+
+    def _use(self, winner: Candidate, losers: list[Candidate]) -> None:
+        state, waits = self.state, self._waits.copy()
+        for loser in losers:
+            loser.release()
+            waits[list(self._candidates).index(loser.name)] = _PATIENCE * state.work
+        if not winner.needs_sketch:
+            self._sketch.release()
+        state.served *= winner is self._in_use
+        state.name, state.waits_until = winner.name, waits
+
+    @staticmethod
+    def _learn(learn: Callable[[Sampler], bool], sampler: Sampler) -> bool:
+        """What cannot be learned is only gone without."""
+        try:
+            return learn(sampler)
+        except NumericalTrouble:
+            return False
+
+    @property
+    def _in_use(self) -> Candidate:
+        return self._candidates[self.state.name]
+
+    @property
+    def _waits(self) -> np.ndarray:
+        waits = self.state.waits_until
+        return np.zeros(len(self._candidates)) if waits is None else waits
+
+    @property
+    def _wants_survey(self) -> bool:
+        return not (self._sketch.is_surveyed or self._backend.distributed)
+
+    def _iteration(self, candidate: Candidate) -> float:
+        costs = self.costs
+        return costs.iteration + candidate.overhead(costs)
+
+    def _with_pairs(self, base: Preconditioner) -> Preconditioner:
+        return Recycled(base, self.pairs.state) if self.recycles and len(self.pairs) else base

@@ -59,11 +59,11 @@ class Preconditioner(ABC):
 
     def start(self, r: Vector, minus_r: Vector) -> tuple[Vector, float]:
         """CG's first direction, which may take the place of ``minus_r``; and ρ, unless fused."""
-        d = self.apply(r, -1.0)
-        rho = -self._inner(r, d)
+        d = self.apply(r)
+        rho = self._inner(r, d)
         if rho <= 0:
             raise NumericalTrouble(self.source, "is not positive definite")
-        return d, rho
+        return self._backend.combine(d, (-1.0, d)), rho
 
     def measure(
         self, r: Vector, d: Vector, h: Vector, factor: float, rho: float, z: Vector | None = None

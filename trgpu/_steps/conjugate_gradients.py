@@ -62,10 +62,11 @@ class ConjugateGradients:
         backend.run("cg_start", vectors, (problem.gradient_factor,))
         self.d, self._next_rho = self._preconditioner.start(self.r, self.d)
 
-    def run(self, radius: float, *, only_z: bool = False) -> Stop:
+    def run(self, radius: float, *, only_z: bool = False, goal: float = -math.inf) -> Stop:
         """Iterate inside ``radius``. After a BOUNDARY stop it can go on in a larger one.
 
-        With ``only_z``, the last iteration saves time by leaving r and d behind.
+        With ``only_z``, the last iteration saves time by leaving r and d behind. A value
+        of the model as low as ``goal`` ends the run too.
         """
         effort = self.problem.effort
         while True:
@@ -86,6 +87,9 @@ class ConjugateGradients:
             converged = predicted + doubt <= self._target
             last = converged or self.iterations >= effort.max_iterations
             last = last or effort.out_of_time(self.iterations)
+            last = last or self.value - 0.5 * alpha * rho <= goal
+            if effort.harvest is not None and self.h is not None:
+                effort.harvest.offer(self.d, self.h, self.problem.curvature_factor, curvature)
             self._advance(alpha, only_z and last)
             if not last and predicted < doubt:
                 last = self._residual_square() <= self._target

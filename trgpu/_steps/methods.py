@@ -24,7 +24,7 @@ class Method(NamedTuple):
     takes_preconditioner: bool = True
     # The loop runs a line search in place of a radius rule. Bounds are refused.
     line_search: bool = False
-    # A diagonal preconditioner is tried where CG is slow, and kept where it helps.
+    # A preconditioner is learned where CG is slow, and kept where it helps.
     adaptive: bool = False
     # A dense step that disappoints gets a second-order correction.
     corrects: bool = False

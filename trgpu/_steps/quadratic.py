@@ -17,6 +17,7 @@ from .._models.dense import DenseModel
 from .._models.lazy import lazy
 from .._models.metric import Metric
 from .._preconditioners.interface import Preconditioner
+from .._preconditioners.recycling import Harvest
 
 
 @dataclass
@@ -45,6 +46,8 @@ class Effort(NamedTuple):
     slack: float = 0.0
     # How many faces of the box a matrix-free step may visit.
     faces: int = 3
+    # Keeps CG's directions and products.
+    harvest: Harvest | None = None
     out_of_time: Callable[[int], bool] = lambda iterations: False
 
 

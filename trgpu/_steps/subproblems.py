@@ -55,9 +55,12 @@ class SubproblemsState:
 
 
 class Subproblems:
-    def __init__(self, model: Model, effort: Effort, precond: UserFunction | None) -> None:
+    def __init__(
+        self, model: Model, effort: Effort, precond: UserFunction | None, learns: bool
+    ) -> None:
+        self._learns = learns and precond is None
         self._model, self.effort, self._precond = model, effort, precond
-        self.choice = Choice()
+        self.choice = Choice(model.backend, model.box is not None)
         self.state = SubproblemsState(self.choice.state)
 
     def probe(self, point: Point, curvature: Curvature) -> Probe:
@@ -75,18 +78,23 @@ class Subproblems:
             radius = abs(point.value) / (point.gradient_length or math.inf) * unit
         return radius if 0 < radius < math.inf else unit
 
-    def preconditioner(self, point: Point, curvature: Curvature, renew: bool) -> Preconditioner:
+    def preconditioner(self, point: Point, curvature: Curvature) -> Preconditioner:
         """The user's, or else the model's, or else the one that ``auto`` has chosen, if any."""
         metric = point.metric
         if self._precond is not None:
             return Operator(metric, partial(self._apply_precond, point.shaped), "precond")
         if curvature.inverse is not None:
             return Operator(metric, curvature.inverse, curvature.source)
-        if metric.weights is not None or curvature.is_dense:
-            return Diagonal(metric)
-        if renew:
-            self.choice.renew(curvature)
-        return Diagonal(metric, self.choice.state.weights)
+        return self.choice.preconditioner(metric) if self.learns(curvature) else Diagonal(metric)
+
+    def learns(self, curvature: Curvature) -> bool:
+        """Whether the preconditioner is left to ``auto``."""
+        return self._learns and curvature.inverse is None and not curvature.is_dense
+
+    @property
+    def preconditioner_name(self) -> str | None:
+        """That of the last one used."""
+        return "precond" if self._precond else self.choice.state.last_used or None
 
     def quadratic(
         self,

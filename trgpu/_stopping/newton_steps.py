@@ -95,7 +95,7 @@ class NewtonSteps:
                     lambda r: backend.from_host(cholesky_solve(factor, backend.to_host(r))),
                     curvature.source,
                 )
-        return self._subproblems.preconditioner(point, curvature, renew=False)
+        return self._subproblems.preconditioner(point, curvature)
 
     def _tolerance(self, point: Point, curvature: Curvature, resolution: Resolution) -> float:
         """CG's, such that what it leaves of the gradient can break neither part by much."""

@@ -21,8 +21,11 @@ _FLAGS = ("-std=c++17", "-O1", "-fPIC", "-fvisibility=hidden", "-fno-strict-alia
 # Control-flow protection forbids a jump to another stack.
 _RUNTIME_FLAGS = ("-O2", "-fcf-protection=none")
 _KERNEL_FLAGS = ("-fsanitize=thread,alignment", "-ffp-contract=off", "-include", "cuda_on_host.h")
-_TABLE = "\nconst emulator::Kernel emulator::kernels[] = {TRGPU_OPERATIONS(EMULATOR_KERNEL) {}};\n"
-_POINTEES = {"F": np.float32, "D": np.float64}
+_TABLE = """
+const emulator::Kernel emulator::kernels[] = {
+    TRGPU_OPERATIONS(EMULATOR_KERNEL) TRGPU_ROW_OPERATIONS(EMULATOR_KERNEL) {}};
+"""
+_POINTEES = {"F": ["float32"], "D": ["float64"], "V": ["int32", "float32", "float64"]}
 _seeds = itertools.count()
 
 
@@ -77,7 +80,7 @@ class Kernel:
         if letter in _POINTEES and argument is None:
             return bytes(8)
         if letter in _POINTEES and isinstance(argument, Window):
-            if argument.array.dtype == _POINTEES[letter] and argument.array.flags.c_contiguous:
+            if argument.array.dtype in _POINTEES[letter] and argument.array.flags.c_contiguous:
                 return struct.pack("Q", argument.address)
         elif type(argument) in {"q": (int, np.int64), "d": (float, np.float64)}.get(letter, ()):
             return struct.pack(letter, argument)

@@ -36,6 +36,8 @@ template <>
 inline constexpr char kLetter<float*> = 'F';
 template <>
 inline constexpr char kLetter<double*> = 'D';
+template <>
+inline constexpr char kLetter<void*> = 'V';
 
 template <auto Function>
 struct Entry;

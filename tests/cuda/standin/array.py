@@ -12,7 +12,7 @@ from .machine import Allocation, Device, machine
 _SCALARS = (bool, int, float, complex, np.number, np.bool_)
 _BINARY = "add sub mul truediv floordiv mod pow and or xor lshift rshift matmul"
 _UNREFLECTED = "lt le gt ge eq ne neg pos abs invert"
-_METHODS = "all any argmax argmin clip cumsum dot fill max mean min prod sum"
+_METHODS = "all any argmax argmin clip conj cumsum dot fill max mean min prod repeat sort sum take"
 
 
 def require_current(array):
@@ -105,6 +105,7 @@ class ndarray:
     device = property(lambda self: Device(self._allocation.device))
     data = property(lambda self: SimpleNamespace(ptr=self._host.ctypes.data))
     T = property(lambda self: self._derive(self._host.T))
+    imag = property(lambda self: self._derive(self._host.imag))
     real = property(lambda self: self._derive(self._host.real))
 
     @property
@@ -186,6 +187,9 @@ class ndarray:
 
     def ravel(self, order="C"):
         return self._derive(self._host.ravel(order))
+
+    def view(self, dtype):
+        return self._derive(self._host.view(dtype))
 
     def diagonal(self):
         return self._derive(self._host.diagonal())

@@ -5,6 +5,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 
 import numpy as np
+import scipy.fft
 
 from . import sparse
 from .array import array, asarray, elementwise, ndarray, on_device
@@ -21,15 +22,15 @@ from .raw import RawModule
 
 _SHARED = "bool_ complex128 dtype finfo float32 float64 inf int32 int64 nan newaxis pi uint64"
 _ELEMENTWISE = (
-    "abs absolute add arctan copysign cos cosh divide exp expm1 hypot isfinite isinf isnan log "
-    "log1p logaddexp logical_and logical_not logical_or matmul maximum minimum multiply negative "
+    "abs absolute add arctan copysign cos cosh divide exp expm1 fmax fmin hypot isfinite isinf isnan log "
+    "log1p log2 logaddexp logical_and logical_not logical_or matmul maximum minimum multiply negative "
     "nextafter power reciprocal sign sin sinh sqrt square subtract tan tanh where"
 )
 # These take device arrays first: unlike NumPy's, CuPy's refuse a list in place of one.
 _OF_ARRAYS = (
-    "all allclose any argmax argmin array_equal ascontiguousarray broadcast_to clip copy copyto "
-    "count_nonzero cumsum diag diff dot full_like max mean min ones_like outer pad prod roll sort "
-    "sum vdot zeros_like"
+    "all allclose any argmax argmin argsort array_equal ascontiguousarray bincount broadcast_to clip copy copyto "
+    "count_nonzero cumsum diag diff dot flatnonzero full_like max mean min ones_like outer pad prod roll sort "
+    "sum tile vdot zeros_like"
 )
 _OF_SEQUENCES = "column_stack concatenate hstack stack vstack"
 _CREATORS = "arange eye full linspace ones zeros"
@@ -45,7 +46,10 @@ def _of_arrays(function):
 
 
 def _of_sequences(function):
-    return lambda parts, **kwargs: elementwise(lambda *hosts: function(hosts, **kwargs), *parts)
+    def call(parts, *args, **kwargs):
+        return elementwise(lambda *hosts: function(hosts, *args, **kwargs), *parts)
+
+    return call
 
 
 def _wrap_all(names, wrapper, library=np):
@@ -88,6 +92,7 @@ def build_modules():
     """Fresh modules by their full names, each an attribute of its parent."""
     contents = {
         "cupy": _top_level(),
+        "cupy.fft": _wrap_all("fft ifft irfft rfft", _of_arrays, scipy.fft),
         "cupy.linalg": _wrap_all("norm solve", _of_arrays, np.linalg),
         "cupy.cuda": {"Device": Device, "Stream": Stream, "get_current_stream": get_current_stream},
         "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},

@@ -1,7 +1,9 @@
-"""The solves behind the fixtures of format 1, which only commit cf496ac can write again:
-``python -m tests.long_runs.make_version_1``. Neither the files nor these problems may change.
+"""The solves behind the fixtures of old formats, which only their own releases can write again:
+``python -m tests.long_runs.make_fixtures N``, with trgpu from commit cf496ac for format 1 and
+54894b6 for format 2. Neither the files nor these problems may change.
 """
 
+import sys
 from functools import partial
 from pathlib import Path
 
@@ -11,9 +13,9 @@ from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 import trgpu
 
-FOLDER = Path(__file__).with_name("format_1")
+FOLDERS = {version: Path(__file__).with_name(f"format_{version}") for version in (1, 2)}
 # For each fixture, the point that the release which wrote it went to next.
-NEXT_POINTS = FOLDER / "next-points.npz"
+NEXT_POINTS = "next-points.npz"
 START = np.full(6, 0.5)
 WEIGHTS = np.logspace(0, 6, 150)
 
@@ -72,12 +74,12 @@ def stop_after(count):
 
 
 if __name__ == "__main__":
-    following = {}
+    following, folder = {}, FOLDERS[int(sys.argv[1])]
     for name, solve in SOLVES.items():
-        path, steps = FOLDER / f"{name}.npz", 2 if name.startswith(("fit", "root")) else 5
+        path, steps = folder / f"{name}.npz", 2 if name.startswith(("fit", "root")) else 5
         if not path.exists():
             solve(checkpoint=path, callback=stop_after(steps))
         with np.load(path) as file:
             steps = file["history"]["accepted"].sum()
         following[name] = solve(callback=stop_after(steps)).x
-    np.savez(NEXT_POINTS, **following)
+    np.savez(folder / NEXT_POINTS, **following)

@@ -1,0 +1,36 @@
+"""Adds a few dense rows to the inverse of the rest of B, by their Schur complement."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._backends.base import Backend, Vector
+from .definite import definite_inverse
+from .learned import Inverse
+
+
+class Bordered:
+    """``inverse`` is for ``scale`` · B without the ``rows``, whose ``columns`` are B's own."""
+
+    def __init__(
+        self,
+        backend: Backend,
+        inverse: Inverse,
+        rows: Sequence[int],
+        columns: Sequence[Vector],
+        scale: float,
+    ) -> None:
+        self._backend, self._inverse = backend, inverse
+        self._rows = backend.xp.asarray(np.array(rows))
+        # Each is a unit step in one dense row's variable, with the others' answer to it.
+        self._steps = [inverse(column, -scale) for column in columns]
+        for step, unit in zip(self._steps, np.eye(len(rows)), strict=True):
+            step[self._rows] = backend.from_host(unit)
+        complement = np.array([backend.dots(column, self._steps, scale) for column in columns])
+        self._complement_inverse = definite_inverse(complement, 1e-10)
+
+    def __call__(self, r: Vector, factor: float) -> Vector:
+        backend, out = self._backend, self._inverse(r, factor)
+        out[self._rows] = 0
+        weights = self._complement_inverse @ backend.dots(r, self._steps, factor)
+        return backend.combine(out, (1.0, out), *zip(weights.tolist(), self._steps, strict=True))

@@ -1,0 +1,90 @@
+"""What things cost, by a model and never by the clock, so that every run decides alike.
+
+The model counts passes over a vector. Prices are given in products, which are what the user pays.
+"""
+
+from .._backends.base import Backend
+
+# Bytes in each process: for a sketch and all that is made from it, and for pairs.
+MEMORY, _PAIRS_MEMORY = 2**31, 2**30
+# Pairs may add this much to the price of an iteration. They are read eight to a pass.
+_PAIRS_PRICE = 0.5
+_BATCH, _MOST_PAIRS = 8, 128
+# A call from Python costs as much as a pass over this many elements.
+_CALL = 5000
+# Where B is dense, a product is taken to cost at least a pass over this many.
+_DENSE_PRODUCT = 2_000_000
+
+
+class Costs:
+    def __init__(self, backend: Backend, row_length: int) -> None:
+        size, self._ranks = backend.global_size, backend.ranks
+        self._size = size
+        self._call, self._entries = _CALL / size, row_length
+        passes = 40 + min(_DENSE_PRODUCT / size, 2 * size)
+        if row_length < size:
+            passes = min(10 + 5 * row_length, 2 * passes)
+        self._product = passes + 20 * self._call
+
+    def _of(self, passes: float, calls: float) -> float:
+        return (passes + calls * self._call) / self._product
+
+    @property
+    def iteration(self) -> float:
+        """Of CG with no preconditioner."""
+        return 1 + self._of(5, 8)
+
+    @property
+    def point(self) -> float:
+        """f, its gradient and the loop's own work."""
+        return 1.5 + self._of(25, 60)
+
+    @property
+    def probe(self) -> float:
+        return 1 + self._of(6, 5)
+
+    @property
+    def scattered_pattern(self) -> float:
+        return 6 * self._entries + self._of(150 * self._entries, 500)
+
+    @property
+    def diagonal(self) -> float:
+        return self._of(2, 0)
+
+    def band_factor(self, width: int) -> float:
+        return self._of(30 + 10 * width + width * width / 15, 30)
+
+    def band_solve(self, width: int) -> float:
+        return self._of(12 + 2 * width, 10)
+
+    @property
+    def coarsening(self) -> float:
+        return self._of(60 * self._entries, 500)
+
+    @property
+    def hierarchy(self) -> float:
+        return self._of(7 * self._entries, 100)
+
+    @property
+    def cycle(self) -> float:
+        return self._of(5 + 2.5 * self._entries, 25)
+
+    @property
+    def circulant(self) -> float:
+        return self._of(18, 20)
+
+    def pairs(self, count: int) -> float:
+        return self._of(8 + 1.2 * count, 15 + count / 2)
+
+    @property
+    def most_pairs(self) -> int:
+        """As many as add little to a product, and one batch in any case, if memory allows."""
+        cheap = (_PAIRS_PRICE - self.pairs(0)) / (self.pairs(_BATCH) - self.pairs(0))
+        # Half as many again wait to replace them.
+        fitting = _PAIRS_MEMORY * self._ranks // (12 * self._size)
+        return min(_BATCH * max(int(cheap), 1), _MOST_PAIRS, fitting)
+
+    @property
+    def affords_recycling(self) -> bool:
+        """One batch makes quasi-Newton steps, but does too little for CG."""
+        return self.most_pairs > _BATCH

@@ -1,0 +1,214 @@
+"""A sparse B, read whole from one product for each colour of its columns (Curtis, Powell, Reid)."""
+
+import math
+from dataclasses import dataclass, field
+
+from .._backends.base import Backend, Vector, power_of_two
+from .._backends.vector import Table
+from . import scattered
+from .costs import MEMORY, Costs
+from .sampler import Sampler
+from .stencil import MOST_DENSE_ROWS, Stencil
+
+_SEED = 20
+# A sketch is kept while its rows are wrong by less than this, in the mean.
+_CURRENT = 0.01
+# A pattern with more than this share of its rows wrong is given up.
+_MOST_WRONG = 0.05
+_MOST_LOOKS = 4
+
+
+@dataclass
+class SketchState:
+    stencil: Stencil = field(default_factory=Stencil)
+    # Neither a stencil nor a scattered pattern fits, so every entry has to be read.
+    is_dense: bool = False
+    # Row i's column of colour c, or −1, at [c, i]; each column's colour; and the widest offset.
+    pattern: Table | None = None
+    colours: Table | None = None
+    width: int = 0
+    # B times each colour's comb, and the columns of the dense rows, which no comb includes.
+    products: Table | None = None
+    border: tuple[Vector, ...] = ()
+    # What brings the entries to sizes near one.
+    factor: float = 1.0
+    # How often the products have been taken, and which time was the first with this pattern.
+    readings: int = 0
+    first_reading: int = 0
+
+
+class Sketch:
+    def __init__(self, backend: Backend) -> None:
+        self.state, self.backend = SketchState(), backend
+
+    @property
+    def is_surveyed(self) -> bool:
+        return self.state.stencil.row_length > 0
+
+    @property
+    def row_length(self) -> int:
+        """Entries a row, which is n until fewer have been seen."""
+        is_sparse = self.is_surveyed and not self.state.is_dense
+        return self.state.stencil.row_length if is_sparse else self.backend.global_size
+
+    @property
+    def slots(self) -> int:
+        """How many products one reading takes, or is likely to."""
+        state, size = self.state, self.backend.size
+        if state.pattern is not None:
+            return len(state.pattern)
+        if state.is_dense:
+            return size
+        return state.stencil.modulus(size) if state.stencil.is_usable() else 2 * self.row_length
+
+    @property
+    def width(self) -> int:
+        """How far from the diagonal the entries lie, at most."""
+        stencil = self.state.stencil
+        if self.state.pattern is not None:
+            return self.state.width
+        is_open = not self.state.is_dense and stencil.is_usable() and not stencil.wraps
+        return int(stencil.offsets[-1]) if is_open else self.backend.size - 1  # type: ignore[index]
+
+    @property
+    def bytes(self) -> int:
+        vector = self.backend.dtype.itemsize * self.backend.size
+        return (
+            self.slots * (vector + 4 * self.backend.size)
+            + 2 * len(self.state.stencil.border) * vector
+        )
+
+    def price(self, costs: Costs) -> float:
+        """Of one reading, and of finding the pattern first if need be."""
+        state = self.state
+        reading = (self.slots + len(state.stencil.border) + 1) * costs.probe
+        if state.pattern is not None or state.is_dense or state.stencil.is_usable():
+            return reading
+        return reading + costs.scattered_pattern if self.bytes < MEMORY / 8 else math.inf
+
+    def survey(self, sampler: Sampler) -> bool:
+        """Look at a few rows. True if they are sparse."""
+        stencil = self.state.stencil
+        try:
+            stencil.survey(sampler)
+        finally:
+            stencil.row_length = stencil.row_length or self.backend.size
+            if not stencil.is_usable():
+                stencil.is_regular, self.state.is_dense = False, not self._may_be_scattered
+            if self.state.is_dense:
+                stencil.dense_rows = None
+        return not self.state.is_dense
+
+    def read(self, sampler: Sampler) -> bool:
+        """Bring the sketch up to date. False if its pattern has proved wrong."""
+        state, witness = self.state, self._witness(sampler)
+        if state.products is not None and self._errors(*witness).mean() < _CURRENT:
+            return True
+        while state.pattern is not None or self._find_pattern(sampler):
+            self._take_products(sampler)
+            errors, border = self._errors(*witness), state.stencil.border
+            wrong = int((errors > math.sqrt(sampler.resolution)).sum())
+            if not (wrong and sampler.left > self.slots and self._look_again(sampler, errors)):
+                if wrong <= _MOST_WRONG * self.backend.size or errors.mean() < _CURRENT:
+                    return True
+                break
+            if (
+                not state.stencil.is_usable()
+                or self.bytes > MEMORY / 2
+                or self.slots > sampler.left
+            ):
+                break
+            if state.stencil.border != border:
+                witness = self._witness(sampler)
+        self._give_up_pattern()
+        return False
+
+    def release(self) -> None:
+        self.state.products, self.state.border = None, ()
+
+    def arrays(self, free: Vector | None) -> tuple[Table, ...]:
+        """As the kernels take a sketch, without the dense rows and the variables held fixed."""
+        backend, state = self.backend, self.state
+        mask = backend.xp.ones(backend.size, backend.dtype) if free is None else free.copy()
+        return state.products, state.pattern, state.colours, self._without_border(mask)
+
+    def _find_pattern(self, sampler: Sampler) -> bool:
+        backend, xp, state = self.backend, self.backend.xp, self.state
+        own = xp.arange(backend.size, dtype="int32")
+        found: tuple[Table, Table] | None
+        if state.is_dense:
+            found = xp.tile(own[:, None], backend.size), own
+        elif state.stencil.is_usable():
+            found = state.stencil.pattern(backend)
+        else:
+            is_kept = self._without_border(xp.ones(backend.size, bool))
+            found = scattered.find_pattern(sampler, self.row_length, is_kept)
+        if found is None:
+            return False
+        state.pattern, state.colours = found
+        state.width = int((state.pattern.max(axis=0) - own).max())
+        state.first_reading = state.readings + 1
+        return True
+
+    def _take_products(self, sampler: Sampler) -> None:
+        backend, state = self.backend, self.state
+        self.release()
+        products = backend.xp.empty((self.slots, backend.size), backend.dtype)
+        for colour, slot in enumerate(products):
+            comb = backend.empty()
+            comb[:] = state.colours == colour
+            slot[:] = sampler.times(self._without_border(comb))
+        for row in state.stencil.border:
+            products[:, row] = 0
+        border = tuple(sampler.column(row).copy() for row in state.stencil.border)
+        size = backend.norm(sampler.finite(products.reshape(-1))) / math.sqrt(backend.size)
+        state.products, state.border, state.factor = products, border, 1 / power_of_two(size)
+        state.readings += 1
+
+    def _errors(self, v: Vector, product: Vector) -> Table:
+        backend, state = self.backend, self.state
+        errors = backend.xp.empty(backend.size, "float32")
+        arrays = (errors, state.products, state.pattern, v, product)
+        backend.run_rows("check_sketch", backend.size, arrays, (self.slots,))
+        return errors
+
+    def _look_again(self, sampler: Sampler, errors: Table) -> bool:
+        """At the worst rows of a stencil. Entries that vanish at one point appear at another."""
+        state, stencil = self.state, self.state.stencil
+        if not stencil.is_regular:
+            return False
+        sizes = errors * self.backend.xp.abs(state.products).sum(axis=0)
+        for looks in range(_MOST_LOOKS + 1):
+            row = int(sizes.argmax())
+            if looks == _MOST_LOOKS or not sizes[row] > 0 or not stencil.look(sampler, row):
+                break
+            sizes[row] = 0
+        if looks:
+            self.release()
+            state.pattern = None
+        return looks > 0
+
+    def _give_up_pattern(self) -> None:
+        """What is no stencil may be scattered, and what is neither is dense."""
+        state, stencil = self.state, self.state.stencil
+        self.release()
+        state.is_dense = not stencil.is_regular or not self._may_be_scattered
+        state.pattern, stencil.is_regular = None, False
+        if state.is_dense:
+            stencil.dense_rows = None
+
+    @property
+    def _may_be_scattered(self) -> bool:
+        stencil = self.state.stencil
+        is_short = 2 * stencil.row_length <= scattered.MOST_COLOURS
+        return is_short and len(stencil.border) <= MOST_DENSE_ROWS
+
+    def _witness(self, sampler: Sampler) -> tuple[Vector, Vector]:
+        """A random vector and its product, by which to check a sketch."""
+        v = self._without_border(self.backend.noise(self.backend.empty(), _SEED))
+        return v, self._without_border(sampler.times(v).copy())
+
+    def _without_border(self, vector: Table) -> Table:
+        for row in self.state.stencil.border:
+            vector[row] = 0
+        return vector

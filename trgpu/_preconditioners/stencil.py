@@ -1,0 +1,100 @@
+"""Finds a pattern in which every row has its entries at the same offsets, but for a few dense rows.
+
+A spike shows one row. Offsets are counted round the end of x, as a periodic grid's are.
+"""
+
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from .._backends.base import Backend
+from .._backends.vector import Table
+from .sampler import Sampler
+
+MOST_OFFSETS = 130
+MOST_DENSE_ROWS = 12
+# Where to look, as parts of n. The ends are where wraps and dense rows tend to be.
+_PLACES = (0.5473, 0.2917, 0.7741, 0.4159, 0.8623, 0.1381)
+_ENDS = (0, -1)
+
+
+@dataclass
+class Stencil:
+    # Those from zero up. Each has its mirror image.
+    offsets: np.ndarray | None = None
+    wraps: bool = False
+    dense_rows: np.ndarray | None = None
+    # The most entries that a row has shown, and whether the rows are alike.
+    row_length: int = 0
+    is_regular: bool = False
+
+    @property
+    def border(self) -> list[int]:
+        return [] if self.dense_rows is None else self.dense_rows.tolist()
+
+    def survey(self, sampler: Sampler) -> None:
+        """Look at rows until one shows nothing new."""
+        size = sampler.backend.size
+        rows, most = [int(place * size) for place in _PLACES], min(MOST_OFFSETS, size // 3)
+        first = sampler.support(rows[0], most)
+        second = None if first is None else sampler.support(rows[1], most)
+        if first is None or second is None:
+            return
+        self.dense_rows = np.intersect1d(first, second)[:MOST_DENSE_ROWS].astype(int)
+        self._add(rows[0], first, size)
+        self.is_regular = not self._add(rows[1], second, size) or any(
+            not self.look(sampler, row) for row in rows[2:]
+        )
+        if self.is_regular:
+            for end in _ENDS:
+                self.look(sampler, end % size)
+
+    def look(self, sampler: Sampler, row: int) -> bool:
+        """True if the row shows something new."""
+        size = sampler.backend.size
+        support = sampler.support(row, min(MOST_OFFSETS, size // 3))
+        if row in self.border:
+            return False
+        if support is not None:
+            return self._add(row, support, size)
+        self.dense_rows = np.array([*self.border, row])
+        return True
+
+    def _add(self, row: int, support: list[int], size: int) -> bool:
+        gaps = abs(np.setdiff1d(support, self.border).astype(int) - row)
+        self.row_length = max(self.row_length, gaps.size, 1)
+        known, wrapped = [0] if self.offsets is None else self.offsets, self.wraps
+        self.offsets = np.union1d(known, np.minimum(gaps, size - gaps))
+        self.wraps = wrapped or bool((2 * gaps > size).any())
+        return len(self.offsets) > len(known) or self.wraps != wrapped
+
+    def is_usable(self) -> bool:
+        if not self.is_regular or self.offsets is None:
+            return False
+        return 2 * len(self.offsets) <= MOST_OFFSETS and len(self.border) <= MOST_DENSE_ROWS
+
+    def modulus(self, size: int) -> int:
+        """The least p at which no row has two columns of one residue."""
+        offsets = self._both_ways(size)
+        earlier, later = np.triu_indices(offsets.size, 1)
+        gaps = offsets[later] - offsets[earlier]
+        gaps = np.unique(np.r_[gaps, size - gaps] if self.wraps else gaps)
+        return next(p for p in count(offsets.size) if (gaps % p).all())
+
+    def pattern(self, backend: Backend) -> tuple[Table, Table]:
+        """Each row's column of each colour, and each column's colour."""
+        xp, size, modulus = backend.xp, backend.size, self.modulus(backend.size)
+        own = xp.arange(size, dtype="int32")
+        pattern = xp.full((modulus, size), -1, "int32")
+        for offset in self._both_ways(size).tolist():
+            for shift in (offset, offset - size, offset + size)[: 3 if self.wraps else 1]:
+                first, last = max(-shift, 0), min(size - shift, size)
+                for row in range(first, min(first + modulus, last)):
+                    columns = own[row + shift : last + shift : modulus]
+                    pattern[(row + shift) % modulus, row:last:modulus] = columns
+        return pattern, own % modulus
+
+    def _both_ways(self, size: int) -> np.ndarray:
+        assert self.offsets is not None
+        return np.union1d(self.offsets, -self.offsets[(2 * self.offsets < size) | (not self.wraps)])
