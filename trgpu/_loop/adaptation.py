@@ -28,7 +28,7 @@ class Adaptation:
         run = FIRST_RUN if self._may_pace and model.has_differences else 0
         self.pace = Pace(left=run, run=run)
 
-    def learn(self, point: Point, curvature: Curvature) -> None:
+    def learn(self, point: Point, curvature: Curvature, digits: float) -> None:
         """Renew the preconditioner, or race another against it."""
         subproblems = self._subproblems
 
@@ -38,7 +38,7 @@ class Adaptation:
             problem = subproblems.quadratic(point, curvature, second[0], radius, effort)
             return wins_race(problem, first, second, length, margin)
 
-        self._choice.renew(curvature, point.metric, race)
+        self._choice.renew(curvature, point.metric, digits, race)
 
     def secant(self, point: Point, curvature: Curvature) -> Subproblem | None:
         """The quasi-Newton step, if one is due."""
@@ -50,10 +50,10 @@ class Adaptation:
         problem = subproblems.quadratic(point, curvature, inverse, radius, effort)
         return Subproblem(problem, Secant(problem, self._model.box, point.x), 0.0, _SECANT_ATTEMPTS)
 
-    def effort(self, point: Point, effort: Effort) -> Effort:
+    def effort(self, point: Point, effort: Effort, digits: float) -> Effort:
         choice = self._choice
         # A run of quasi-Newton steps with no pair yet begins with the Cauchy step.
-        most = 1 if self.pace.left > 0 else choice.most_products(point.metric)
+        most = 1 if self.pace.left > 0 else choice.most_products(point.metric, digits)
         harvest = Harvest(self._model.backend, choice.costs.most_pairs) if choice.recycles else None
         return effort._replace(
             max_iterations=int(min(most, effort.max_iterations)), harvest=harvest
@@ -64,16 +64,16 @@ class Adaptation:
     ) -> None:
         choice, pace, problem = self._choice, self.pace, subproblem.problem
         if isinstance(subproblem.method, Secant):
-            choice.note_step(None)
+            choice.note_step(None, 1.0)
             pace.note_secant(point, trial)
             self._radius.loosen(step)
         else:
             products = problem.curvature.products
             if self._may_pace and not pace.left:
-                useful = useful_share(point, trial, step, problem.effort.tolerance)
+                useful = useful_share(point, trial, step, problem)
                 price = choice.newton_price(products) / choice.secant_price()
                 pace.note_newton(point, trial, useful * (self._radius.attempt == 1), price)
-            choice.note_step(products)
+            choice.note_step(products, problem.effort.tolerance)
         if not outcome.at_round_off and (pace.left or choice.recycles):
             choice.pairs.note_step(point, trial, problem.effort.harvest, choice.costs.most_pairs)
         elif not choice.recycles:

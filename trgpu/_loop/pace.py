@@ -9,15 +9,16 @@ import math
 from dataclasses import dataclass
 
 from .._models.point import Point
+from .._steps.quadratic import Quadratic
 from .._steps.step import Step
 
-_MOST_WASTE = 4
+_MOST_WASTE = 3
 _SHORTEST_RUN = 8
 # With differenced products, a run begins with so many.
-FIRST_RUN = 24
+FIRST_RUN = 64
 # A run is this much longer than the last if the Newton step between them was wasted too.
 _GROWTH = 3
-# A step that the region cut short says little either way.
+# A step that the region or a limit cut short says little either way.
 _USE_OF_A_SHORT_STEP = 0.7
 # A wholly useful step makes up for this part of the waste so far.
 _AMENDS = 0.3
@@ -56,9 +57,10 @@ class Pace:
         self.left, self.waste = 0, 0.0
 
 
-def useful_share(old: Point, new: Point, step: Step, tolerance: float) -> float:
+def useful_share(old: Point, new: Point, step: Step, problem: Quadratic) -> float:
     """Of the products of a Newton step that was accepted at the first try."""
-    if step.on_boundary or not old.grad_norm:
+    tolerance, most_products, *_ = problem.effort
+    if step.on_boundary or problem.curvature.products == most_products or not old.grad_norm:
         return _USE_OF_A_SHORT_STEP
     fall = min(max(new.grad_norm / old.grad_norm, _AMPLE_FALL), 1.0)
     return min(math.log(fall) / math.log(min(max(tolerance, _AMPLE_FALL), 0.5)), 1.0)

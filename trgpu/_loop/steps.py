@@ -1,5 +1,6 @@
 """The run's own subproblem at each point, solved as accurately as its progress calls for."""
 
+import math
 from dataclasses import dataclass, field
 
 from .._models.dense import norm
@@ -53,15 +54,17 @@ class Steps:
         if is_first:
             natural = subproblems.natural_radius(point, curvature)
             radius.begin(natural, point.size, self._model.backend.eps)
+        fall = self._tolerances.fall_needed(point)
         effort = subproblems.effort._replace(
-            tolerance=self.state.forcing.tolerance(self._tolerances.fall_needed(point)),
+            tolerance=self.state.forcing.tolerance(fall),
             expects_boundary=self.state.well_inside < _SETTLED_AFTER,
         )
         if subproblems.learns(curvature):
-            self._adaptation.learn(point, curvature)
+            digits = -math.log10(fall) if fall else math.inf
+            self._adaptation.learn(point, curvature, digits)
             if secant := self._adaptation.secant(point, curvature):
                 return secant
-            effort = self._adaptation.effort(point, effort)
+            effort = self._adaptation.effort(point, effort, digits)
         preconditioner = subproblems.preconditioner(point, curvature)
         problem = subproblems.quadratic(point, curvature, preconditioner, radius.value, effort)
         curvature.products = 0

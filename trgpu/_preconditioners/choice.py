@@ -24,7 +24,7 @@ from .sketch import Sketch
 # A solve of this many products is cheap. Each further one earns its own price in credit.
 _CHEAP = 3
 # A quasi-Newton step earns this part of a product's.
-_SECANT_SHARE = 0.5
+_SECANT_SHARE = 0.25
 # What a look at B's rows is likely to take.
 _SURVEY_PRICE = 6
 # A loser waits until the run has done this many times the work.
@@ -32,7 +32,7 @@ _PATIENCE = 4
 # A race lasts for this part of the last solve, within these limits.
 _RACE_SHARE, _SHORTEST_RACE, _LONGEST_RACE = 1 / 3, 6, 20
 # A challenger has to be this much quicker, since it will need renewing and short races flatter it.
-_MARGIN = 1.75
+_MARGIN = 1.5
 # No preconditioner at all is a challenger too, once solves cost this much.
 _DOUBTED_ABOVE = 40
 # A solve is cut short for a candidate that is waiting, but never below this.
@@ -55,6 +55,8 @@ class ChoiceState:
     work: float = 0.0
     last_solve: float = 0.0
     served: float = 0.0
+    # What solves have lately paid for each digit of the residual.
+    digit_price: float = 0.0
     credit: float = 0.0
     # For each candidate, the work before which it is not tried again.
     waits_until: np.ndarray | None = None
@@ -91,16 +93,16 @@ class Choice:
         costs = self.costs
         return costs.point + costs.pairs(costs.most_pairs) + 2 * self._in_use.overhead(costs)
 
-    def most_products(self, metric: Metric) -> float:
+    def most_products(self, metric: Metric, digits: float) -> float:
         """For one solve, so that a candidate need not wait for the end of a long one."""
-        prices = [price for price, _ in self._challengers(metric)]
+        prices = [price for price, _ in self._challengers(metric, digits)]
         lacking = min([_SURVEY_PRICE] if self._wants_survey else prices, default=math.inf)
         lacking -= self.state.credit
         return max(lacking / self._iteration(self._in_use) + _CHEAP + 1, _SHORTEST_SOLVE)
 
     # ---- The rule
 
-    def note_step(self, products: int | None) -> None:
+    def note_step(self, products: int | None, tolerance: float) -> None:
         """Take in the products of a Newton step, or None for a quasi-Newton one."""
         state, each = self.state, self._iteration(self._in_use)
         spent = each * (1 if products is None else products)
@@ -112,11 +114,16 @@ class Choice:
             state.served += self.newton_price(products)
             state.credit += each * max(products - _CHEAP, 0)
             state.last_solve = spent
+            digits = -math.log10(min(max(tolerance, 1e-9), 0.5))
+            state.digit_price = max(spent / digits, state.digit_price / 2)
         is_recycled = self.recycles and len(self.pairs) and products is not None
         state.last_used = state.name or ("recycling" if is_recycled else state.last_used)
 
-    def renew(self, curvature: Curvature, metric: Metric, race: Race) -> None:
-        """Before a step: keep what is in use up to date, and try what can now be afforded."""
+    def renew(self, curvature: Curvature, metric: Metric, digits: float, race: Race) -> None:
+        """Before a step: keep what is in use up to date, and try what can now be afforded.
+
+        The gradient has ``digits`` still to fall.
+        """
         state, in_use = self.state, self._in_use
         price = in_use.price(self.costs, metric) if state.name else math.inf
         if state.served >= in_use.lifetime * price:
@@ -127,7 +134,7 @@ class Choice:
             sampler = Sampler(curvature, state.credit)
             self._learn(self._sketch.survey, sampler)
             state.credit = sampler.left
-        for price, challenger in self._challengers(metric):
+        for price, challenger in self._challengers(metric, digits):
             if price <= state.credit and self._challenge(
                 challenger, price, curvature, metric, race
             ):
@@ -138,14 +145,15 @@ class Choice:
         self._use(self._candidates[""], [self._in_use])
         self.pairs.forget()
 
-    def _challengers(self, metric: Metric) -> list[tuple[float, Candidate]]:
-        """Those whose turn it is, with their prices, the cheapest first."""
+    def _challengers(self, metric: Metric, digits: float) -> list[tuple[float, Candidate]]:
+        """Those whose turn it is and that may yet repay their prices, the cheapest first."""
         state, costs, due = self.state, self.costs, []
         for candidate, wait in zip(self._candidates.values(), self._waits, strict=True):
             is_called_for = candidate.name or state.last_solve > _DOUBTED_ABOVE
             if wait <= state.work and candidate is not self._in_use and is_called_for:
                 due.append((candidate.price(costs, metric) + _SHORTEST_RACE, candidate))
-        return sorted((entry for entry in due if entry[0] < math.inf), key=lambda entry: entry[0])
+        work_left = digits * state.digit_price if 0 < state.digit_price else math.inf
+        return sorted((entry for entry in due if entry[0] < work_left), key=lambda entry: entry[0])
 
     def _challenge(
         self, challenger: Candidate, price: float, curvature: Curvature, metric: Metric, race: Race

@@ -13,7 +13,7 @@ _COARSEST = 100
 # One that keeps more of its rows than this is not worth having.
 _LEAST_COARSENING = 0.7
 # Piecewise constant corrections are too stiff (Braess).
-_OVER_CORRECTION = 1.4
+_OVER_CORRECTION = 1.3
 
 
 @dataclass

@@ -11,8 +11,8 @@ from .sampler import Sampler
 from .stencil import MOST_DENSE_ROWS, Stencil
 
 _SEED = 20
-# A sketch is kept while its rows are wrong by less than this, in the mean.
-_CURRENT = 0.01
+# A sketch is kept while its rows are wrong by less than this in the mean, and this at the worst.
+_CURRENT, _WORST = 0.01, 0.1
 # A pattern with more than this share of its rows wrong is given up.
 _MOST_WRONG = 0.05
 _MOST_LOOKS = 4
@@ -102,8 +102,10 @@ class Sketch:
     def read(self, sampler: Sampler) -> bool:
         """Bring the sketch up to date. False if its pattern has proved wrong."""
         state, witness = self.state, self._witness(sampler)
-        if state.products is not None and self._errors(*witness).mean() < _CURRENT:
-            return True
+        if state.products is not None:
+            errors = self._errors(*witness)
+            if errors.mean() < _CURRENT and errors.max() < _WORST:
+                return True
         while state.pattern is not None or self._find_pattern(sampler):
             self._take_products(sampler)
             errors, border = self._errors(*witness), state.stencil.border
