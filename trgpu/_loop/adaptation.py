@@ -78,7 +78,7 @@ class Adaptation:
             choice.pairs.note_step(point, trial, problem.effort.harvest, choice.costs.most_pairs)
         elif not choice.recycles:
             choice.pairs.forget()
-        if outcome.at_round_off or not len(choice.pairs):
+        if outcome.at_round_off or (pace.left and not len(choice.pairs)):
             pace.stop()
 
     def forget(self) -> None:

@@ -12,14 +12,14 @@ from .._models.point import Point
 from .._steps.quadratic import Quadratic
 from .._steps.step import Step
 
-_MOST_WASTE = 3
+_MOST_WASTE = 4
 _SHORTEST_RUN = 8
 # With differenced products, a run begins with so many.
 FIRST_RUN = 64
 # A run is this much longer than the last if the Newton step between them was wasted too.
 _GROWTH = 3
 # A step that the region or a limit cut short says little either way.
-_USE_OF_A_SHORT_STEP = 0.7
+_USE_OF_A_SHORT_STEP = 0.8
 # A wholly useful step makes up for this part of the waste so far.
 _AMENDS = 0.3
 # A gradient that falls by this factor has repaid any solve.

@@ -37,7 +37,7 @@ class Costs:
     @property
     def point(self) -> float:
         """f, its gradient and the loop's own work."""
-        return 1.5 + self._of(25, 60)
+        return 1.25 + self._of(25, 60)
 
     @property
     def probe(self) -> float:
