@@ -43,6 +43,8 @@ class Run:
     # f at the answer, or the least one seen if there was no answer.
     value: float | None = None
     claimed_success: bool = False
+    # Values of f that no gradient followed at once.
+    lone_values: int = 0
 
     @property
     def solved(self) -> bool:
@@ -81,6 +83,7 @@ class Meter:
         self._synchronise = synchronise
         self._least_norm = math.inf
         self._products_to_tolerance: int | None = None
+        self._last_kind = ""
         self._callable_seconds = self._judging_seconds = self._seconds = 0.0
 
     def _now(self) -> float:
@@ -102,6 +105,8 @@ class Meter:
             if began - self._began - self._judging_seconds > self._limits.seconds:
                 self._stop(TIME_CAP)
             self.counts[kind] += 1
+            self.counts["pairs"] += (self._last_kind, kind) == ("values", "gradients")
+            self._last_kind = kind
             returned = function(*arguments)
             self._callable_seconds += self._now() - began
             return returned
@@ -148,4 +153,5 @@ class Meter:
             device=device,
             value=self.least_value if self.least_value < math.inf else None,
             claimed_success=claimed_success,
+            lone_values=self.counts["values"] - self.counts["pairs"],
         )

@@ -31,13 +31,15 @@ _SCIPY_OPTIONS: dict[str, dict[str, float]] = {
 SCIPY_MATRIX_FREE = ("Newton-CG", "L-BFGS-B", "trust-ncg", "trust-krylov")
 SCIPY_BOUNDED = ("L-BFGS-B", "TNC")
 TORCHMIN = "pytorch-minimize"
+# trgpu's default, given no products.
+GRADIENT_ONLY = "gradient-only"
 # NumPy and SciPy each bring a BLAS, whose idle threads spin against the other's. On few cores that
 # slows L-BFGS-B severalfold, which would flatter trgpu.
 with_one_blas_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 
 
 def is_peer(solver: str) -> bool:
-    """Any other name is taken as a ``method`` of trgpu."""
+    """Any other name but `GRADIENT_ONLY` is taken as a ``method`` of trgpu."""
     return solver in _SCIPY_OPTIONS or solver == TORCHMIN
 
 
@@ -146,6 +148,7 @@ def _scipy(method: str, problem: Problem) -> Any:
 
 def _trgpu(method: str, problem: Problem, tolerance: float) -> Any:
     box = {} if problem.bounds is None else {"bounds": problem.bounds}
+    hvp, method = (None, "auto") if method == GRADIENT_ONLY else (problem.hvp, method)
     return trgpu.minimize(
-        problem.f, problem.grad, problem.hvp, problem.x0, method=method, gtol=tolerance, **box
+        problem.f, problem.grad, hvp, problem.x0, method=method, gtol=tolerance, **box
     )

@@ -5,25 +5,39 @@ from contextlib import AbstractContextManager
 from typing import Any
 from unittest.mock import patch
 
-from trgpu._loop import forcing, radius, steps
+from trgpu._loop import forcing, pace, radius, steps
 from trgpu._loop.refinement import Refinement
 from trgpu._models.gauss_newton import GaussNewton
-from trgpu._preconditioners import choice
-from trgpu._steps import gltr, wary
+from trgpu._preconditioners import candidates, choice, scattered
+from trgpu._steps import gltr, projected, wary
 from trgpu._stopping.origin import Origin
 from trgpu._stopping.stagnation import Stagnation
 
+
+def _never(candidate: type) -> AbstractContextManager[Any]:
+    return patch.object(candidate, "price", lambda *given: math.inf)
+
+
 # While one of these is entered, its rule is off. Each is entered many times.
 SWITCHES: dict[str, AbstractContextManager[Any]] = {
-    "extension": patch.object(Refinement, "extended", lambda self, point, *rest: rest[:2]),
+    "extension": patch.object(Refinement, "extended", lambda self, *given: given[2:4]),
     "correction": patch.object(Refinement, "corrected", lambda self, *given: given[2:]),
     "dense-wariness": patch.object(wary, "_ENOUGH", math.inf),
     "lanczos-wariness": patch.object(gltr, "_by_magnitude", lambda values: values),
     "gradual-tightening": patch.object(forcing, "_CARRIED_ABOVE", math.inf),
     "valley-wall": patch.object(forcing, "_loosest", lambda *given: 0.5),
     "fast-growth": patch.object(radius, "_EXACT", 0.0),
-    "diagonal": patch.object(choice.Choice, "renew", lambda *given: None),
-    "glance": patch.object(choice, "_GLANCE_AFTER", math.inf),
+    "diagonal": _never(candidates.DiagonalCandidate),
+    "band": _never(candidates.BandCandidate),
+    "multigrid": _never(candidates.MultigridCandidate),
+    "circulant": _never(candidates.CirculantCandidate),
+    "scattered": patch.object(scattered, "MOST_COLOURS", 0),
+    "recycling": patch.object(choice.Choice, "recycles", False),
+    "doubt": patch.object(choice, "_DOUBTED_ABOVE", math.inf),
+    "work-left": patch.object(choice.Choice, "_work_left", lambda *given: math.inf),
+    "short-solves": patch.object(choice, "_SHORTEST_SOLVE", math.inf),
+    "pace": patch.object(pace, "_MOST_WASTE", math.inf),
+    "hasty-faces": patch.object(projected, "_next_limit", lambda *given: 2**30),
     "lost-variable": patch.object(GaussNewton, "has_lost_a_variable", lambda *given: False),
     "second-chance": patch.object(Stagnation, "allows_retry", lambda *given: False),
     "origin": patch.object(Origin, "if_better", lambda *given: None),

@@ -2,8 +2,8 @@
 
 import gc
 import tracemalloc
-from unittest.mock import patch
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 import pytest

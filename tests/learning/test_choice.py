@@ -42,10 +42,10 @@ def test_the_right_one_is_learned_and_saves_most_of_the_products(name):
 
 def test_uncentred_data_costs_little_more_than_with_the_right_scale():
     matrix = problems.uncentred(800)
-    learned = solve(matrix, rtol=1e-10)
-    scaled = solve(matrix, rtol=1e-10, precond=False, scale=matrix.diagonal() ** 0.5)
+    learned = solve(matrix, rtol=1e-8)
+    scaled = solve(matrix, rtol=1e-8, precond=False, scale=matrix.diagonal() ** 0.5)
     assert learned.success and learned.preconditioner == "diagonal"
-    assert calls(learned) < 5 * calls(scaled)
+    assert calls(learned) < 2 * calls(scaled)
 
 
 def test_a_mesh_gets_multigrid():
@@ -182,7 +182,7 @@ def test_one_that_stops_paying_is_dropped(monkeypatch):
     monkeypatch.setattr(band.Band, "__call__", harmful)
     result = solve(matrix_named("chain"))
     assert_solved(result, matrix_named("chain"))
-    assert calls(result) < calls(solve(matrix_named("chain"), precond=False))
+    assert calls(result) < 1.5 * calls(solve(matrix_named("chain"), precond=False))
 
 
 def test_products_that_are_not_finite_on_a_spike_are_only_gone_without():

@@ -1,5 +1,6 @@
 """Each preconditioner, as a matrix, against dense algebra."""
 
+from itertools import pairwise
 from types import SimpleNamespace
 
 import numpy as np
@@ -156,7 +157,7 @@ def test_recycling_is_the_inverse_bfgs_update(room):
         norms = {"x_norm": np.linalg.norm(x), "grad_norm": np.linalg.norm(g)}
         points.append(SimpleNamespace(x=x, gradient=g, **norms))
     pairs, secants = Pairs(backend), []
-    for old, new in zip(points, points[1:], strict=False):
+    for old, new in pairwise(points):
         pairs.note_step(old, new, None, room)
         secants.append((new.x - old.x, new.gradient - old.gradient))
 

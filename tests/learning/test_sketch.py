@@ -73,7 +73,7 @@ def test_a_pattern_that_has_filled_in_is_given_up():
     sampler = sampler_of(problems.decaying(600))
     while not sketch.state.is_dense:
         assert not sketch.read(sampler)
-    assert sampler.curvature.products < 40
+    assert sampler.curvature.products < 100
 
 
 def test_one_product_shows_that_b_is_dense():

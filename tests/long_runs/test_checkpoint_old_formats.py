@@ -1,4 +1,4 @@
-"""Files of old formats, from every front end, method and Hessian model, go on where they stopped."""
+"""Files of old formats, from every front end, method and model, go on where they stopped."""
 
 import shutil
 

@@ -32,7 +32,7 @@ class Acceptance:
         predicted = -step.slope if self._line_search and not subproblem.is_escape else step.decrease
         actual = point.value - trial.value
         ratio = actual / predicted if predicted > 0 else -math.inf
-        if not self._threshold < ratio < _SUSPECT_RATIO:
+        if not (self._threshold < ratio < _SUSPECT_RATIO or subproblem.is_secant):
             self._look_for_noise(point, trial, step, predicted, attempt)
         at_round_off = self._is_lost(point, predicted, actual)
         if not (ratio > self._threshold or at_round_off):

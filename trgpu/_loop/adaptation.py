@@ -48,28 +48,31 @@ class Adaptation:
         inverse = self._on_free(point, Recycled(choice.base(point.metric), choice.pairs.state))
         effort, radius = subproblems.effort, self._radius.value
         problem = subproblems.quadratic(point, curvature, inverse, radius, effort)
-        return Subproblem(problem, Secant(problem, self._model.box, point.x), 0.0, _SECANT_ATTEMPTS)
+        method = Secant(problem, self._model.box, point.x)
+        return Subproblem(problem, method, attempts=_SECANT_ATTEMPTS, is_secant=True)
 
     def effort(self, point: Point, effort: Effort, digits: float) -> Effort:
         choice = self._choice
-        # A run of quasi-Newton steps with no pair yet begins with the Cauchy step.
-        most = 1 if self.pace.left > 0 else choice.most_products(point.metric, digits)
+        if self.pace.left > 0:
+            # A run of quasi-Newton steps with no pair yet begins with the Cauchy step.
+            return effort._replace(max_iterations=1, faces=0)
+        most = choice.most_products(point.metric, digits)
         harvest = Harvest(self._model.backend, choice.costs.most_pairs) if choice.recycles else None
         return effort._replace(
-            max_iterations=int(min(most, effort.max_iterations)), harvest=harvest
+            max_iterations=int(min(most, effort.max_iterations)), harvest=harvest, is_hasty=True
         )
 
     def note_step(
         self, subproblem: Subproblem, point: Point, trial: Point, step: Step, outcome: Outcome
     ) -> None:
         choice, pace, problem = self._choice, self.pace, subproblem.problem
-        if isinstance(subproblem.method, Secant):
+        if pace.left:
             choice.note_step(None, 1.0)
             pace.note_secant(point, trial)
             self._radius.loosen(step)
         else:
             products = problem.curvature.products
-            if self._may_pace and not pace.left:
+            if self._may_pace:
                 useful = useful_share(point, trial, step, problem)
                 price = choice.newton_price(products) / choice.secant_price()
                 pace.note_newton(point, trial, useful * (self._radius.attempt == 1), price)

@@ -37,7 +37,7 @@ class Refinement:
         self._extends, self._corrects = extends, corrects and model.box is None
 
     def extended(
-        self, point: Point, trial: Point, step: Step, outcome: Outcome
+        self, subproblem: Subproblem, point: Point, trial: Point, step: Step, outcome: Outcome
     ) -> tuple[Point, Step]:
         """An accepted Newton step, carried on inside the region while f is still falling steeply.
 
@@ -48,8 +48,8 @@ class Refinement:
         if step.on_boundary or not undershot or step.slope >= 0:
             return trial, step
         left = point.metric.dual_length(trial.free_gradient) / point.gradient_length
-        is_straight = outcome.ratio > _STRAIGHT
-        if step.curvature > 0 and not (_FADING[0] < left < _FADING[1] or is_straight):
+        is_fading = _FADING[0] < left < _FADING[1] and not subproblem.is_secant
+        if step.curvature > 0 and not (is_fading or outcome.ratio > _STRAIGHT):
             return trial, step
         slack = model.noise(point) if outcome.at_round_off else 0.0
         last_t, last_slope, t = 0.0, 1.0, 1.0

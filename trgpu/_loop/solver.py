@@ -73,7 +73,7 @@ class Solver:
             trial, step = self.refinement.corrected(subproblem, point, trial, step)
             outcome = self.acceptance.judge(subproblem, point, trial, step, self.radius.attempt)
             if outcome.accepted:
-                trial, step = self.refinement.extended(point, trial, step, outcome)
+                trial, step = self.refinement.extended(subproblem, point, trial, step, outcome)
                 self._accept(subproblem, point, trial, step, outcome)
                 return
             del trial

@@ -82,7 +82,7 @@ class Steps:
         state = self.state
         is_inside = not step.on_boundary and step.length < 0.5 * self._radius.value
         state.well_inside = state.well_inside + 1 if is_inside else 0
-        if isinstance(subproblem.method, Secant):
+        if subproblem.is_secant:
             state.forcing.restart()
         else:
             state.forcing.note_step(point, trial, not step.on_boundary)

@@ -43,6 +43,8 @@ class Candidate:
     # It is renewed once it has served this many times its price.
     lifetime = 6.0
     needs_sketch = False
+    # Where B has shown a structure, its products are cheap, and pairs would not repay their time.
+    takes_pairs = True
 
     def __init__(self, backend: Backend, state: CandidatesState) -> None:
         self._backend, self._state = backend, state
@@ -88,6 +90,7 @@ class DiagonalCandidate(Candidate):
 
 class CirculantCandidate(Candidate):
     name = "circulant"
+    takes_pairs = False
     _inverse: Inverse | None = None
 
     def price(self, costs: Costs, metric: Metric) -> float:
@@ -118,7 +121,7 @@ class SketchedCandidate(Candidate, ABC):
 
     # One product tells whether it has changed.
     lifetime = 0.5
-    needs_sketch = True
+    needs_sketch, takes_pairs = True, False
 
     def __init__(self, sketch: Sketch, state: CandidatesState, has_bounds: bool) -> None:
         super().__init__(sketch.backend, state)

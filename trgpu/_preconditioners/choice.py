@@ -23,7 +23,7 @@ from .sketch import Sketch
 
 # A solve of this many products is cheap. Each further one earns its own price in credit.
 _CHEAP = 3
-# A quasi-Newton step earns this part of a product's.
+# After a costly solve, a quasi-Newton step earns this part of a product's.
 _SECANT_SHARE = 0.25
 # What a look at B's rows is likely to take.
 _SURVEY_PRICE = 6
@@ -77,7 +77,8 @@ class Choice:
     @property
     def recycles(self) -> bool:
         """Pairs cost no product, so they are used wherever enough of them cost little time."""
-        is_wanted = self._sketch.is_surveyed and not self._in_use.needs_sketch
+        is_costly = self._sketch.is_surveyed or len(self.pairs) > 0
+        is_wanted = is_costly and self._in_use.takes_pairs and not self._backend.distributed
         return is_wanted and self.costs.affords_recycling
 
     def base(self, metric: Metric) -> Preconditioner:
@@ -94,10 +95,13 @@ class Choice:
         return costs.point + costs.pairs(costs.most_pairs) + 2 * self._in_use.overhead(costs)
 
     def most_products(self, metric: Metric, digits: float) -> float:
-        """For one solve, so that a candidate need not wait for the end of a long one."""
+        """For one solve, so that a candidate need not wait for the end of a long one, nor the run
+        for that of one which the preconditioner has spoilt."""
         prices = [price for price, _ in self._challengers(metric, digits)]
         lacking = min([_SURVEY_PRICE] if self._wants_survey else prices, default=math.inf)
         lacking -= self.state.credit
+        if self.state.name:
+            lacking = min(lacking, _PATIENCE * self.state.work + _DOUBTED_ABOVE)
         return max(lacking / self._iteration(self._in_use) + _CHEAP + 1, _SHORTEST_SOLVE)
 
     # ---- The rule
@@ -109,7 +113,7 @@ class Choice:
         state.work += spent
         if products is None:
             state.served += spent
-            state.credit += _SECANT_SHARE * each
+            state.credit += _SECANT_SHARE * each * (state.last_solve > _CHEAP * each)
         else:
             state.served += self.newton_price(products)
             state.credit += each * max(products - _CHEAP, 0)
@@ -152,8 +156,11 @@ class Choice:
             is_called_for = candidate.name or state.last_solve > _DOUBTED_ABOVE
             if wait <= state.work and candidate is not self._in_use and is_called_for:
                 due.append((candidate.price(costs, metric) + _SHORTEST_RACE, candidate))
-        work_left = digits * state.digit_price if 0 < state.digit_price else math.inf
+        work_left = self._work_left(digits)
         return sorted((entry for entry in due if entry[0] < work_left), key=lambda entry: entry[0])
+
+    def _work_left(self, digits: float) -> float:
+        return digits * self.state.digit_price if self.state.digit_price else math.inf
 
     def _challenge(
         self, challenger: Candidate, price: float, curvature: Curvature, metric: Metric, race: Race

@@ -13,7 +13,7 @@ _BATCH, _MOST_PAIRS = 8, 128
 # A call from Python costs as much as a pass over this many elements.
 _CALL = 5000
 # Where B is dense, a product is taken to cost at least a pass over this many.
-_DENSE_PRODUCT = 2_000_000
+_DENSE_PRODUCT = 1_500_000
 
 
 class Costs:

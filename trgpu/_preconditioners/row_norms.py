@@ -14,9 +14,9 @@ from .sampler import Sampler
 
 PROBES = 4
 _SEED = 10
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 6
 # Rows whose norms are within this factor of the typical one need no further round.
-_EVEN = 30
+_EVEN = 2.5
 
 
 def equilibrated(sampler: Sampler, weights: Vector | None) -> Vector | None:
@@ -82,12 +82,11 @@ def _weights(backend: Backend, norms: Any, noise: float) -> tuple[Vector | None,
 def _log_correlation(backend: Backend, first: Any, second: Any) -> float:
     usable = (first > 0) & (second > 0) & (first + second < math.inf)
     a, b = backend.xp.log(first[usable]), backend.xp.log(second[usable])
-    count, total, squares, cross = _totals(backend, a.size, (a + b).sum(), a @ a + b @ b, a @ b)
-    if not count:
-        return 0.0
-    mean = total / (2 * count)
-    variance = squares / (2 * count) - mean * mean
-    return min((cross / count - mean * mean) / variance, 1.0) if variance > 1e-6 else 0.0
+    count, *sums = _totals(backend, a.size, a.sum(), b.sum(), a @ a + b @ b, a @ b)
+    # Each half has its own mean, since one dominant eigenvector scales a whole probe at random.
+    a_mean, b_mean, squares, cross = (total / max(count, 1) for total in sums)
+    variance = (squares - a_mean * a_mean - b_mean * b_mean) / 2
+    return min((cross - a_mean * b_mean) / variance, 1.0) if variance > 1e-6 else 0.0
 
 
 def _totals(backend: Backend, *values: float) -> list[float]:

@@ -16,6 +16,7 @@ from .quadratic import Quadratic
 from .step import MethodFactory, Step, StepMethod
 
 _SUFFICIENT = 0.01
+_SHORTEST_SOLVE = 5
 _MOST_BACKTRACKS = 30
 
 
@@ -44,7 +45,8 @@ class Projected(StepMethod):
     def _solve(self, radius: float) -> Step:
         problem, backend = self.problem, self.problem.backend
         self._cauchy_search(0.5 * radius)
-        on_boundary = False
+        warm_starts, on_boundary = problem.warm_starts, False
+        is_hasty = problem.effort.is_hasty and not problem.curvature.is_formed
         for _ in range(self._most_faces):
             mask, free = self._room.free_mask(backend, self._s)
             face = problem.on_face(self._gradient, mask, self._s)
@@ -53,10 +55,15 @@ class Projected(StepMethod):
                 break
             if face.effort.tolerance >= 1 and not problem.curvature.is_dense:
                 break
+            if is_hasty:
+                most = min(face.effort.max_iterations, warm_starts.face_iterations)
+                face.effort = face.effort._replace(max_iterations=most)
             step = self._method(face).step(room)
             del face, mask
             reached = self._follow(step)
             on_boundary = on_boundary or (reached and step.on_boundary)
+            if is_hasty:
+                warm_starts.face_iterations = _next_limit(warm_starts.face_iterations, reached)
             if reached:
                 break
         slope = backend.dot(problem.gradient, self._s, problem.gradient_factor)
@@ -134,3 +141,8 @@ class Projected(StepMethod):
             parts = xp.where(direction != 0, gaps / direction, math.inf)
         nearest = float(parts.min()) if parts.size else math.inf
         return min(backend.gather(nearest)) / abs(step.factor)
+
+
+def _next_limit(iterations: int, has_face_held: bool) -> int:
+    """A long solve is wasted on a face that is still changing."""
+    return min(2 * iterations, 2**30) if has_face_held else max(iterations // 2, _SHORTEST_SOLVE)

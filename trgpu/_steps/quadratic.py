@@ -28,6 +28,8 @@ class WarmStarts:
     multiplier: float = 0.0
     # The multiple of the gradient at which the last projected search found its minimum.
     cauchy_multiple: float = math.inf
+    # The most iterations that a hasty step spends on one face.
+    face_iterations: int = 10
 
 
 class Effort(NamedTuple):
@@ -46,6 +48,8 @@ class Effort(NamedTuple):
     slack: float = 0.0
     # How many faces of the box a matrix-free step may visit.
     faces: int = 3
+    # Whether it may leave a face unsolved while the faces keep changing.
+    is_hasty: bool = False
     # Keeps CG's directions and products.
     harvest: Harvest | None = None
     out_of_time: Callable[[int], bool] = lambda iterations: False

@@ -41,6 +41,8 @@ class Subproblem(NamedTuple):
     radius: float = 0.0
     attempts: int = 60
     is_escape: bool = False
+    # Whether its model is a quasi-Newton guess, at which no ρ is a surprise.
+    is_secant: bool = False
 
     def step(self, radius: float) -> Step:
         return self.method.step(self.problem.radius(radius)).in_users_units(self.problem)

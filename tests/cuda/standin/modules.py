@@ -22,15 +22,16 @@ from .raw import RawModule
 
 _SHARED = "bool_ complex128 dtype finfo float32 float64 inf int32 int64 nan newaxis pi uint64"
 _ELEMENTWISE = (
-    "abs absolute add arctan copysign cos cosh divide exp expm1 fmax fmin hypot isfinite isinf isnan log "
-    "log1p log2 logaddexp logical_and logical_not logical_or matmul maximum minimum multiply negative "
-    "nextafter power reciprocal sign sin sinh sqrt square subtract tan tanh where"
+    "abs absolute add arctan copysign cos cosh divide exp expm1 fmax fmin hypot isfinite isinf "
+    "isnan log log1p log2 logaddexp logical_and logical_not logical_or matmul maximum minimum "
+    "multiply negative nextafter power reciprocal sign sin sinh sqrt square subtract tan tanh "
+    "where"
 )
 # These take device arrays first: unlike NumPy's, CuPy's refuse a list in place of one.
 _OF_ARRAYS = (
-    "all allclose any argmax argmin argsort array_equal ascontiguousarray bincount broadcast_to clip copy copyto "
-    "count_nonzero cumsum diag diff dot flatnonzero full_like max mean min ones_like outer pad prod roll sort "
-    "sum tile vdot zeros_like"
+    "all allclose any argmax argmin argsort array_equal ascontiguousarray bincount broadcast_to "
+    "clip copy copyto count_nonzero cumsum diag diff dot flatnonzero full_like max mean min "
+    "ones_like outer pad prod roll sort sum tile vdot zeros_like"
 )
 _OF_SEQUENCES = "column_stack concatenate hstack stack vstack"
 _CREATORS = "arange eye full linspace ones zeros"
