@@ -13,7 +13,7 @@ from .._steps.quadratic import Quadratic
 from .._steps.step import Step
 
 _MOST_WASTE = 4
-_SHORTEST_RUN = 8
+_SHORTEST_RUN, _LONGEST_RUN = 8, 200
 # With differenced products, a run begins with so many.
 FIRST_RUN = 64
 # A run is this much longer than the last if the Newton step between them was wasted too.
@@ -46,7 +46,7 @@ class Pace:
         self.waste = (1 - _AMENDS * useful) * self.waste + price * (1 - useful) * is_slower
         if self.waste >= _MOST_WASTE or (self.was_secant and useful < 0.5 and is_slower):
             longer = _GROWTH * self.run if self.was_secant else self.run
-            self.left = self.run = max(longer, _SHORTEST_RUN, int(self.waste))
+            self.left = self.run = min(max(longer, _SHORTEST_RUN, int(self.waste)), _LONGEST_RUN)
             self.waste = 0.0
         elif self.was_secant:
             self.run //= 2

@@ -29,6 +29,8 @@ _SECANT_SHARE = 0.25
 _SURVEY_PRICE = 6
 # A loser waits until the run has done this many times the work.
 _PATIENCE = 4
+# What one product cannot check is renewed only once it has served for this part of the work.
+_UNCHECKED_LIFE = 0.3
 # A race lasts for this part of the last solve, within these limits.
 _RACE_SHARE, _SHORTEST_RACE, _LONGEST_RACE = 1 / 3, 6, 20
 # A challenger has to be this much quicker, since it will need renewing and short races flatter it.
@@ -97,11 +99,14 @@ class Choice:
     def most_products(self, metric: Metric, digits: float) -> float:
         """For one solve, so that a candidate need not wait for the end of a long one, nor the run
         for that of one which the preconditioner has spoilt."""
-        prices = [price for price, _ in self._challengers(metric, digits)]
-        lacking = min([_SURVEY_PRICE] if self._wants_survey else prices, default=math.inf)
-        lacking -= self.state.credit
-        if self.state.name:
-            lacking = min(lacking, _PATIENCE * self.state.work + _DOUBTED_ABOVE)
+        state, work_left = self.state, self._work_left(digits)
+        prices = (
+            [_SURVEY_PRICE] if self._wants_survey else [p for p, _ in self._challengers(metric)]
+        )
+        # A solve that costs more than a candidate shows that the work left was underestimated.
+        lacking = min((p - state.credit * (p < work_left) for p in prices), default=math.inf)
+        if state.name:
+            lacking = min(lacking, _PATIENCE * state.work + _DOUBTED_ABOVE)
         return max(lacking / self._iteration(self._in_use) + _CHEAP + 1, _SHORTEST_SOLVE)
 
     # ---- The rule
@@ -112,7 +117,7 @@ class Choice:
         spent = each * (1 if products is None else products)
         state.work += spent
         if products is None:
-            state.served += spent
+            state.served += spent / 2  # The pairs make up for some of its age.
             state.credit += _SECANT_SHARE * each * (state.last_solve > _CHEAP * each)
         else:
             state.served += self.newton_price(products)
@@ -130,7 +135,8 @@ class Choice:
         """
         state, in_use = self.state, self._in_use
         price = in_use.price(self.costs, metric) if state.name else math.inf
-        if state.served >= in_use.lifetime * price:
+        least_life = 0.0 if in_use.needs_sketch else _UNCHECKED_LIFE * state.work
+        if state.served >= max(in_use.lifetime * price, least_life):
             state.served = 0.0
             if not self._learn(in_use.learn, Sampler(curvature, 2 * price + state.credit)):
                 self.drop()
@@ -138,8 +144,8 @@ class Choice:
             sampler = Sampler(curvature, state.credit)
             self._learn(self._sketch.survey, sampler)
             state.credit = sampler.left
-        for price, challenger in self._challengers(metric, digits):
-            if price <= state.credit and self._challenge(
+        for price, challenger in self._challengers(metric):
+            if price <= min(state.credit, self._work_left(digits)) and self._challenge(
                 challenger, price, curvature, metric, race
             ):
                 break
@@ -149,18 +155,18 @@ class Choice:
         self._use(self._candidates[""], [self._in_use])
         self.pairs.forget()
 
-    def _challengers(self, metric: Metric, digits: float) -> list[tuple[float, Candidate]]:
-        """Those whose turn it is and that may yet repay their prices, the cheapest first."""
+    def _challengers(self, metric: Metric) -> list[tuple[float, Candidate]]:
+        """Those whose turn it is, with their prices, the cheapest first."""
         state, costs, due = self.state, self.costs, []
         for candidate, wait in zip(self._candidates.values(), self._waits, strict=True):
             is_called_for = candidate.name or state.last_solve > _DOUBTED_ABOVE
             if wait <= state.work and candidate is not self._in_use and is_called_for:
                 due.append((candidate.price(costs, metric) + _SHORTEST_RACE, candidate))
-        work_left = self._work_left(digits)
-        return sorted((entry for entry in due if entry[0] < work_left), key=lambda entry: entry[0])
+        return sorted((entry for entry in due if entry[0] < math.inf), key=lambda entry: entry[0])
 
     def _work_left(self, digits: float) -> float:
-        return digits * self.state.digit_price if self.state.digit_price else math.inf
+        state = self.state
+        return max(digits * state.digit_price, state.last_solve) if state.digit_price else math.inf
 
     def _challenge(
         self, challenger: Candidate, price: float, curvature: Curvature, metric: Metric, race: Race
@@ -176,7 +182,10 @@ class Choice:
             wins = race(first, second, max(length, 3 * first[1]), _MARGIN if challenger.name else 1)
         state.credit -= max(curvature.products - before, price * is_learned)
         if wins:
-            self._use(challenger, [c for c in self._candidates.values() if c is not challenger])
+            # What costs less than the winner is unlikely to do better.
+            costs, others = self.costs, self._candidates.values()
+            cheaper = [c for c in others if c.overhead(costs) < challenger.overhead(costs)]
+            self._use(challenger, [self._in_use, *cheaper])
         else:
             self._use(self._in_use, [challenger])
         return wins

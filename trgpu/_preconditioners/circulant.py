@@ -81,7 +81,7 @@ class _Transform:
 
 
 def _agreement(backend: Backend, first: Vector, second: Vector) -> float:
-    """The cosine between two columns, apart from their diagonal entries."""
+    """One for two columns that are equal apart from their diagonal entries."""
     first, second = first[1:], second[1:]
-    sizes = backend.norm(first), backend.norm(second)
-    return backend.dot(first, second, 1 / sizes[0], 1 / sizes[1]) if min(sizes) > 1e-300 else 0.0
+    size = math.hypot(backend.norm(first), backend.norm(second))
+    return 2 * backend.dot(first, second, 1 / size, 1 / size) if size > 1e-300 else 0.0
