@@ -74,6 +74,7 @@ class Adaptation:
             products = problem.curvature.products
             if self._may_pace:
                 useful = useful_share(point, trial, step, problem)
+                useful /= 1 + subproblem.method.restarts
                 price = choice.newton_price(products) / choice.secant_price()
                 pace.note_newton(point, trial, useful * (self._radius.attempt == 1), price)
             choice.note_step(products, problem.effort.tolerance)

@@ -12,7 +12,7 @@ from .._backends.vector import Table
 from .cyclic_reduction import cyclic_reduction
 
 # Parts of what each row lacks of diagonal dominance.
-_RAISES = (1e-3, 0.03, 0.3, 1.01)
+_RAISES = (0.01, 0.2, 1.01)
 
 Solve = Callable[[Table], Table]
 
@@ -44,17 +44,18 @@ def _diagonals(xp: Any, band: Table, diagonal: Table) -> Iterator[Table]:
     Only rows that are not dominant are raised, so that one bad patch does not spoil the rest.
     """
     yield diagonal
-    plain, scaled = (_lack(xp, band, diagonal, v) for v in (xp.ones(len(band)), diagonal**-0.5))
+    beside = {d: abs(band[:-d, d]) for d in xp.flatnonzero(band.any(axis=0)).tolist() if d}
+    plain, scaled = (_lack(xp, beside, diagonal, v) for v in (xp.ones(len(band)), diagonal**-0.5))
     yield from (diagonal + share * xp.minimum(plain, scaled) for share in _RAISES)
     yield _RAISES[-1] * (diagonal + scaled)
 
 
-def _lack(xp: Any, band: Table, diagonal: Table, units: Table) -> Table:
+def _lack(xp: Any, beside: dict[int, Table], diagonal: Table, units: Table) -> Table:
     """What each row lacks of diagonal dominance, with the variables in these ``units``."""
-    total = xp.zeros(len(band))
-    for d in range(1, band.shape[1]):
-        total[:-d] += abs(band[:-d, d]) * units[d:]
-        total[d:] += abs(band[:-d, d]) * units[:-d]
+    total = xp.zeros(len(diagonal))
+    for d, sizes in beside.items():
+        total[:-d] += sizes * units[d:]
+        total[d:] += sizes * units[:-d]
     return xp.maximum(total / units - diagonal, 0)
 
 

@@ -157,7 +157,7 @@ class SketchedCandidate(Candidate, ABC):
         return self._sketch.read(sampler)
 
     def build(self, metric: Metric) -> Preconditioner:
-        return Learned(metric, self._inverse_on)
+        return Learned(metric, self._inverse_on, unit=self._sketch.state.factor)
 
     def release(self) -> None:
         self._made = None

@@ -94,7 +94,7 @@ class Choice:
 
     def secant_price(self) -> float:
         costs = self.costs
-        return costs.point + costs.pairs(costs.most_pairs) + 2 * self._in_use.overhead(costs)
+        return costs.point + costs.pairs(costs.most_pairs) + self._in_use.overhead(costs)
 
     def most_products(self, metric: Metric, digits: float) -> float:
         """For one solve, so that a candidate need not wait for the end of a long one, nor the run

@@ -52,7 +52,7 @@ class Costs:
         return self._of(2, 0)
 
     def band_factor(self, width: int) -> float:
-        return self._of(30 + 10 * width + width * width / 15, 30)
+        return self._of(30 + 15 * width + width * width / 8, 30)
 
     def band_solve(self, width: int) -> float:
         return self._of(12 + 2 * width, 10)

@@ -45,6 +45,8 @@ class Preconditioner(ABC):
     source = "precond"
     # Whether M is the region's own D², which is no more than a change of variables.
     is_the_metric = False
+    # What M⁻¹ must be multiplied by to stand for B⁻¹ itself, if that is known.
+    unit: float | None = None
 
     def __init__(self, metric: Metric) -> None:
         self.metric, self._backend = metric, metric.backend

@@ -23,9 +23,10 @@ class Learned(Preconditioner):
         metric: Metric,
         inverse_on: Callable[[Vector | None], Inverse],
         mask: Vector | None = None,
+        unit: float | None = None,
     ) -> None:
         super().__init__(metric)
-        self._inverse_on, self._mask = inverse_on, mask
+        self._inverse_on, self._mask, self.unit = inverse_on, mask, unit
         self._inverse: Inverse | None = None
 
     def apply(self, r: Vector, factor: float = 1.0) -> Vector:
@@ -37,7 +38,7 @@ class Learned(Preconditioner):
         return backend.multiply(out, out, mask)
 
     def on_face(self, mask: Vector) -> "Learned":
-        return Learned(self.metric.masked(mask), self._inverse_on, mask)
+        return Learned(self.metric.masked(mask), self._inverse_on, mask, self.unit)
 
     def _inner(self, r: Vector, direction: Vector) -> float:
         inner = super()._inner(r, direction)

@@ -94,7 +94,9 @@ class Pairs:
 
 
 class Recycled(Learned):
-    """It applies H / ``unit``, where H is the inverse BFGS matrix in the user's units."""
+    """The inverse BFGS matrix that the pairs make of ``base``."""
+
+    unit: float
 
     def __init__(self, base: Preconditioner, pairs: PairsState, mask: Vector | None = None) -> None:
         assert pairs.units is not None
@@ -111,9 +113,12 @@ class Recycled(Learned):
         assert pairs.units is not None
         solve = partial(blas.dtrsv, np.asfortranarray(pairs.triangle))
         units = pairs.units / self.unit
-        # The base is sized to agree with the newest pair.
-        newest = changes[-1].astype(backend.dtype)
-        gain = float(units[-1]) / (backend.dot(newest, base.apply(newest)) or math.inf)
+        if base.unit is not None:
+            gain = base.unit / self.unit
+        else:
+            # The base is sized to agree with the newest pair.
+            newest = changes[-1].astype(backend.dtype)
+            gain = float(units[-1]) / (backend.dot(newest, base.apply(newest)) or math.inf)
 
         def inverse(r: Vector, factor: float) -> Vector:
             first = solve(backend.narrow_dots(r, steps, factor))

@@ -14,6 +14,7 @@ from .sampler import Sampler
 
 MOST_OFFSETS = 130
 MOST_DENSE_ROWS = 12
+_MOST_OFFSETS_AN_ENTRY = 3
 # Where to look, as parts of n. The ends are where wraps and dense rows tend to be.
 _PLACES = (0.5473, 0.2917, 0.7741, 0.4159, 0.8623, 0.1381)
 _ENDS = (0, -1)
@@ -72,7 +73,9 @@ class Stencil:
     def is_usable(self) -> bool:
         if not self.is_regular or self.offsets is None:
             return False
-        return 2 * len(self.offsets) <= MOST_OFFSETS and len(self.border) <= MOST_DENSE_ROWS
+        # Where each row has few of the offsets, as on a mesh, a scattered pattern is cheaper.
+        most = min(_MOST_OFFSETS_AN_ENTRY * self.row_length, MOST_OFFSETS)
+        return 2 * len(self.offsets) - 1 <= most and len(self.border) <= MOST_DENSE_ROWS
 
     def modulus(self, size: int) -> int:
         """The least p at which no row has two columns of one residue."""

@@ -66,6 +66,7 @@ class Projected(StepMethod):
                 warm_starts.face_iterations = _next_limit(warm_starts.face_iterations, reached)
             if reached:
                 break
+            self.restarts += 1
         slope = backend.dot(problem.gradient, self._s, problem.gradient_factor)
         length = problem.metric.length(self._s)
         on_boundary = on_boundary or length >= 0.49 * radius

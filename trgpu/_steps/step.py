@@ -60,6 +60,9 @@ class Step(NamedTuple):
 class StepMethod(ABC):
     """Solves one subproblem. Asked again at a smaller radius, it makes no new product."""
 
+    # How often it had to start its solve again, on another face of the box.
+    restarts = 0
+
     def __init__(self, problem: Quadratic) -> None:
         self.problem = problem
 
