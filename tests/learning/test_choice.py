@@ -185,6 +185,16 @@ def test_one_that_stops_paying_is_dropped(monkeypatch):
     assert calls(result) < 1.5 * calls(solve(matrix_named("chain"), precond=False))
 
 
+def test_one_that_does_not_fit_in_memory_is_gone_without(monkeypatch):
+    def refuse(*arguments):
+        raise MemoryError
+
+    monkeypatch.setattr(multigrid.Multigrid, "renew", refuse)
+    result = solve(matrix_named("grid"))
+    assert_solved(result, matrix_named("grid"))
+    assert result.preconditioner != "multigrid"
+
+
 def test_products_that_are_not_finite_on_a_spike_are_only_gone_without():
     def hvp(x, v, *args):
         return problems.hvp(x, v, *args) * (np.nan if np.count_nonzero(v) == 1 else 1)

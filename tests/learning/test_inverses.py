@@ -125,6 +125,15 @@ def test_multigrid_leaves_a_small_condition(name, on_a_face):
     assert condition(*learned("multigrid", matrix, free)) < 12
 
 
+def test_multigrid_follows_a_pattern_that_another_candidate_has_changed():
+    sketch, _ = sketch_of(grid(900))
+    every = candidates(sketch, CandidatesState(sketch.state), False)
+    assert every["multigrid"].learn(sampler_of(grid(900)))
+    assert every["band"].learn(sampler_of(grid(30, 30)))
+    inverse = as_matrix(every["multigrid"].build(Metric(sketch.backend)), 900)
+    assert condition(inverse, grid(30, 30).toarray()) < 200
+
+
 @pytest.mark.parametrize("size", [600, 601])
 def test_a_circulant_inverts_a_convolution(size):
     inverse, matrix = learned("circulant", problems.convolution(size))

@@ -71,8 +71,15 @@ class Candidate:
 class DiagonalCandidate(Candidate):
     name = "diagonal"
 
+    def __init__(self, backend: Backend, state: CandidatesState, better: Candidate) -> None:
+        """A stencil is cheap to sketch, and ``better`` then has its exact diagonal and more."""
+        super().__init__(backend, state)
+        self._better = better
+
     def price(self, costs: Costs, metric: Metric) -> float:
-        return PROBES * costs.probe if metric.weights is None else math.inf
+        is_stencil = self._state.sketch.stencil.is_usable()
+        is_needless = is_stencil and self._better.price(costs, metric) < math.inf
+        return math.inf if is_needless or metric.weights is not None else PROBES * costs.probe
 
     def overhead(self, costs: Costs) -> float:
         return costs.diagonal
@@ -107,9 +114,8 @@ class CirculantCandidate(Candidate):
         return self._state.symbol is not None
 
     def build(self, metric: Metric) -> Preconditioner:
-        inverse = self._inverse = self._inverse or circulant.circulant(
-            self._backend, self._state.symbol
-        )
+        inverse = self._inverse or circulant.circulant(self._backend, self._state.symbol)
+        self._inverse = inverse
         return Learned(metric, lambda free: inverse)
 
     def release(self) -> None:
@@ -203,8 +209,9 @@ class BandCandidate(SketchedCandidate):
 
 class MultigridCandidate(SketchedCandidate):
     name = "multigrid"
-    # It follows from the pattern and the groupings.
+    # It follows from the groupings and from the pattern, which a challenger may change.
     _multigrid: Multigrid | None = None
+    _pattern: Table | None = None
 
     def price(self, costs: Costs, metric: Metric) -> float:
         if self._sketch.state.is_dense:
@@ -246,11 +253,13 @@ class MultigridCandidate(SketchedCandidate):
     def _packed(self, matrix: Matrix | None, arrays: tuple[Table, ...]) -> Matrix:
         backend, sketch = self._backend, self._sketch
         matrix = matrix or Matrix.empty(backend, (arrays[1] >= 0).sum(axis=0, dtype="int32"))
-        scalars = (sketch.slots, sketch.state.factor)
+        self._pattern, scalars = sketch.state.pattern, (sketch.slots, sketch.state.factor)
         backend.run_rows("pack_matrix", backend.size, (*matrix.arrays, *arrays), scalars)
         return matrix
 
     def _invert(self, arrays: tuple[Table, ...]) -> Inverse:
+        if self._pattern is not self._sketch.state.pattern:
+            self._multigrid = None
         matrix = self._packed(self._multigrid.matrix if self._multigrid else None, arrays)
         if self._multigrid is None:
             tables = self._state.groupings
@@ -262,12 +271,12 @@ class MultigridCandidate(SketchedCandidate):
 
 def candidates(sketch: Sketch, state: CandidatesState, has_bounds: bool) -> dict[str, Candidate]:
     """By name. Checkpoints rely on the order, so a new one goes last."""
-    backend = sketch.backend
+    backend, multigrid = sketch.backend, MultigridCandidate(sketch, state, has_bounds)
     every = (
         Candidate(backend, state),
-        DiagonalCandidate(backend, state),
+        DiagonalCandidate(backend, state, multigrid),
         BandCandidate(sketch, state, has_bounds),
-        MultigridCandidate(sketch, state, has_bounds),
+        multigrid,
         CirculantCandidate(backend, state),
     )
     return {candidate.name: candidate for candidate in every}

@@ -100,9 +100,9 @@ class Choice:
         """For one solve, so that a candidate need not wait for the end of a long one, nor the run
         for that of one which the preconditioner has spoilt."""
         state, work_left = self.state, self._work_left(digits)
-        prices = (
-            [_SURVEY_PRICE] if self._wants_survey else [p for p, _ in self._challengers(metric)]
-        )
+        prices = [price for price, _ in self._challengers(metric)]
+        if self._wants_survey:
+            prices = [_SURVEY_PRICE]
         # A solve that costs more than a candidate shows that the work left was underestimated.
         lacking = min((p - state.credit * (p < work_left) for p in prices), default=math.inf)
         if state.name:
@@ -138,16 +138,15 @@ class Choice:
         least_life = 0.0 if in_use.needs_sketch else _UNCHECKED_LIFE * state.work
         if state.served >= max(in_use.lifetime * price, least_life):
             state.served = 0.0
-            if not self._learn(in_use.learn, Sampler(curvature, 2 * price + state.credit)):
+            if not self._attempt(in_use.learn, Sampler(curvature, 2 * price + state.credit)):
                 self.drop()
         if self._wants_survey and state.credit >= _SURVEY_PRICE:
             sampler = Sampler(curvature, state.credit)
-            self._learn(self._sketch.survey, sampler)
+            self._attempt(self._sketch.survey, sampler)
             state.credit = sampler.left
         for price, challenger in self._challengers(metric):
-            if price <= min(state.credit, self._work_left(digits)) and self._challenge(
-                challenger, price, curvature, metric, race
-            ):
+            is_affordable = price <= min(state.credit, self._work_left(digits))
+            if is_affordable and self._challenge(challenger, price, curvature, metric, race):
                 break
 
     def drop(self) -> None:
@@ -172,14 +171,17 @@ class Choice:
         self, challenger: Candidate, price: float, curvature: Curvature, metric: Metric, race: Race
     ) -> bool:
         state, before = self.state, curvature.products
-        is_learned = wins = self._learn(challenger.learn, Sampler(curvature, 2 * state.credit))
+        is_learned = wins = self._attempt(challenger.learn, Sampler(curvature, 2 * state.credit))
+        if self._in_use.needs_sketch and self._sketch.state.products is None:
+            self.drop()  # The challenger has found the sketch's pattern wrong.
         if is_learned:
             first, second = (
                 (self._with_pairs(each.build(metric)), self._iteration(each))
                 for each in (challenger, self._in_use)
             )
             length = min(max(_RACE_SHARE * state.last_solve, _SHORTEST_RACE), _LONGEST_RACE)
-            wins = race(first, second, max(length, 3 * first[1]), _MARGIN if challenger.name else 1)
+            margin = _MARGIN if challenger.name else 1.0
+            wins = self._attempt(race, first, second, max(length, 3 * first[1]), margin)
         state.credit -= max(curvature.products - before, price * is_learned)
         if wins:
             # What costs less than the winner is unlikely to do better.
@@ -197,15 +199,19 @@ class Choice:
             waits[list(self._candidates).index(loser.name)] = _PATIENCE * state.work
         if not winner.needs_sketch:
             self._sketch.release()
-        state.served *= winner is self._in_use
+        if winner is not self._in_use:
+            state.served = 0.0
         state.name, state.waits_until = winner.name, waits
 
-    @staticmethod
-    def _learn(learn: Callable[[Sampler], bool], sampler: Sampler) -> bool:
-        """What cannot be learned is only gone without."""
+    def _attempt(self, work: Callable[..., bool], *arguments: object) -> bool:
+        """What cannot be learned, or does not fit in memory, is only gone without."""
         try:
-            return learn(sampler)
+            return work(*arguments)
         except NumericalTrouble:
+            return False
+        except MemoryError:
+            if self._backend.distributed:
+                raise  # The other ranks could not know.
             return False
 
     @property

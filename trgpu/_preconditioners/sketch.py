@@ -114,11 +114,8 @@ class Sketch:
                 if wrong <= _MOST_WRONG * self.backend.size or errors.mean() < _CURRENT:
                     return True
                 break
-            if (
-                not state.stencil.is_usable()
-                or self.bytes > MEMORY / 2
-                or self.slots > sampler.left
-            ):
+            is_usable = state.stencil.is_usable() and self.bytes < MEMORY / 2
+            if not (is_usable and self.slots <= sampler.left):
                 break
             if state.stencil.border != border:
                 witness = self._witness(sampler)

@@ -4,6 +4,7 @@ A spike shows one row. Offsets are counted round the end of x, as a periodic gri
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
 
 import numpy as np
@@ -79,11 +80,7 @@ class Stencil:
 
     def modulus(self, size: int) -> int:
         """The least p at which no row has two columns of one residue."""
-        offsets = self._both_ways(size)
-        earlier, later = np.triu_indices(offsets.size, 1)
-        gaps = offsets[later] - offsets[earlier]
-        gaps = np.unique(np.r_[gaps, size - gaps] if self.wraps else gaps)
-        return next(p for p in count(offsets.size) if (gaps % p).all())
+        return _modulus(tuple(self._both_ways(size).tolist()), size if self.wraps else 0)
 
     def pattern(self, backend: Backend) -> tuple[Table, Table]:
         """Each row's column of each colour, and each column's colour."""
@@ -101,3 +98,11 @@ class Stencil:
     def _both_ways(self, size: int) -> np.ndarray:
         assert self.offsets is not None
         return np.union1d(self.offsets, -self.offsets[(2 * self.offsets < size) | (not self.wraps)])
+
+
+@lru_cache(maxsize=8)
+def _modulus(offsets: tuple[int, ...], period: int) -> int:
+    gaps = np.subtract.outer(offsets, offsets)
+    gaps = np.unique(gaps[gaps > 0])
+    gaps = np.r_[gaps, period - gaps]
+    return next(p for p in count(len(offsets)) if (gaps % p).all())

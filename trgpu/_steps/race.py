@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from .._models.trouble import NumericalTrouble
 from .._preconditioners.choice import Runner
-from .._preconditioners.learned import LEARNED
 from .conjugate_gradients import ConjugateGradients
 from .quadratic import Quadratic
 
@@ -31,8 +30,6 @@ def _descend(
     try:
         cg = ConjugateGradients(replace(problem, preconditioner=preconditioner, effort=effort))
         cg.run(problem.largest_radius, goal=goal)
-    except NumericalTrouble as trouble:
-        if trouble.culprit != LEARNED and preconditioner.source != LEARNED:
-            raise
+    except NumericalTrouble:
         return 0.0, 0.0
     return cg.value, max(cg.iterations, 1) * price

@@ -7,6 +7,7 @@ from .._models.gauss_newton import FitPoint, GaussNewton
 from .._models.model import Model
 from .._models.point import Point
 from .._models.trouble import NumericalTrouble
+from .._preconditioners.learned import LEARNED
 from .._steps.outcome import Outcome
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem, Subproblems
@@ -161,7 +162,9 @@ class Stopping:
             return self._runs_off(point, is_open=True) or self._success(point)
         try:
             finding = self._promise.examine(point, Progress.STUCK)
-        except NumericalTrouble:
+        except NumericalTrouble as trouble:
+            if trouble.culprit == LEARNED:
+                raise
             return self._stalled(point)
         if finding.holds and not self.tolerances.are_given:
             return self._kept(point, finding, nit)
