@@ -24,7 +24,7 @@ PORTABLE = [name for name in BUILDERS if name not in PROBLEMS or PROBLEMS[name].
 every_problem = pytest.mark.parametrize("name", BUILDERS)
 STEP = 1e-6
 # The size of a modest move, where that is not 1.
-UNITS = {"poisson": 1e-5}
+UNITS = {"poisson": 1e-5, "hawkes": 0.01}
 
 
 def assert_close(found: object, expected: object, tolerance: float) -> None:
@@ -86,8 +86,9 @@ def test_the_held_out_set_has_not_moved() -> None:
         set(PROBLEMS) - set(TUNING)
         == set(HELD_OUT)
         == {
-            *("combustion", "ginzburg-landau", "gravity", "journal-bearing", "morse-alloy", "nmf"),
-            *("optimal-control", "p-laplacian", "phase-retrieval", "registration"),
+            *("bundle-adjustment", "colour-transfer", "gaussian-mixture", "hawkes"),
+            *("hyperelasticity", "micromagnetics", "parallel-mri", "radiotherapy"),
+            *("sequence-tagging", "waveform-inversion"),
         }
     )
 

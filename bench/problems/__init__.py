@@ -1,25 +1,32 @@
 """Large smooth problems, and which of them are held out from tuning."""
 
-import hashlib
-import math
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 from . import (
     atoms,
+    cameras,
     chains,
     denoising,
     dynamics,
     factors,
     fields,
     inverse,
+    magnets,
     meshes,
+    mixtures,
     networks,
     phases,
+    planning,
     regression,
+    resonance,
     separable,
+    sequences,
+    solids,
     surfaces,
+    transport,
     warping,
+    waves,
 )
 from .base import Problem
 
@@ -44,8 +51,7 @@ class Entry:
         return self.builder(n)
 
 
-# These, or others of their kind, shaped trgpu's methods, so they cannot be held out.
-_STUDIED = {
+_TUNING = {
     "rosenbrock": Entry(separable.rosenbrock_pairs, 10**6, 20_000, convex=False, portable=True),
     "denoising": Entry(denoising.denoising, 10**6, 40_000, convex=True, portable=True),
     "logistic": Entry(regression.sparse_logistic, 10**6, 40_000, convex=True, portable=True),
@@ -65,9 +71,6 @@ _STUDIED = {
     "poisson": Entry(regression.poisson, 150, 120, convex=True),
     "log-denoising": Entry(denoising.log_denoising, 400**2, 128**2, convex=False),
     "fields-of-experts": Entry(denoising.fields_of_experts, 256**2, 100**2, convex=False),
-}
-# A name decides whether its problem is held out, so none may change.
-_FRESH = {
     "phase-retrieval": Entry(phases.phase_retrieval, 400**2, 100**2, convex=False),
     "registration": Entry(warping.registration, 2 * 300**2, 2 * 72**2, convex=False),
     "gravity": Entry(inverse.gravity, 24**3, 14**3, convex=False),
@@ -80,12 +83,22 @@ _FRESH = {
     "neural-network": Entry(networks.neural_network, 22_500, 2400, convex=False),
     "morse-alloy": Entry(atoms.morse_alloy, 36_000, 10_000, convex=False),
 }
-PROBLEMS = _STUDIED | _FRESH
-
-# A third of the whole, by a rule that leaves no one a choice. Never tune trgpu on these.
-_BY_HASH = sorted(_FRESH, key=lambda name: hashlib.sha256(name.encode()).hexdigest())
-HELD_OUT = tuple(_BY_HASH[: math.ceil(len(PROBLEMS) / 3)])
-TUNING = tuple(name for name in PROBLEMS if name not in HELD_OUT)
+# Never tune or trace trgpu on these: they show how it does on problems that did not shape it.
+_HELD_OUT = {
+    "sequence-tagging": Entry(sequences.sequence_tagging, 50_000, 12_000, convex=True),
+    "hawkes": Entry(sequences.hawkes, 12_000, 2500, convex=True),
+    "colour-transfer": Entry(transport.colour_transfer, 1600, 550, convex=True),
+    "parallel-mri": Entry(resonance.parallel_mri, 2 * 96**2, 2 * 24**2, convex=True),
+    "radiotherapy": Entry(planning.radiotherapy, 7 * 17**2, 7 * 10**2, convex=True),
+    "gaussian-mixture": Entry(mixtures.gaussian_mixture, 45 * 12, 45 * 4, convex=False),
+    "bundle-adjustment": Entry(cameras.bundle_adjustment, 1800, 300, convex=False),
+    "waveform-inversion": Entry(waves.waveform_inversion, 32**2, 12**2, convex=False),
+    "hyperelasticity": Entry(solids.hyperelasticity, 6 * 10**3, 6 * 5**3, convex=False),
+    "micromagnetics": Entry(magnets.micromagnetics, 4 * 90**2, 4 * 40**2, convex=False),
+}
+PROBLEMS = _TUNING | _HELD_OUT
+TUNING = tuple(_TUNING)
+HELD_OUT = tuple(_HELD_OUT)
 
 
 def build(name: str, *, reduced: bool = False, device: str = "cpu") -> Problem:

@@ -25,6 +25,14 @@ def thumbnail(side: int, name: str) -> np.ndarray:
     return transform.resize(_grey(name), (side, side))
 
 
+def colours(count: int, name: str) -> np.ndarray:
+    """Pixels drawn at random from a colour image, as rows of red, green and blue in [0, 1]."""
+    from skimage import data, util
+
+    pixels = util.img_as_float(getattr(data, name)()).reshape(-1, 3)
+    return np.random.default_rng(0).choice(pixels, count, replace=False)
+
+
 def digits(count: int = 1797) -> tuple[np.ndarray, np.ndarray]:
     """Handwritten digits as rows of 64 greys in [0, 1], and their labels.
 
