@@ -18,9 +18,10 @@ LAYERS = [
     "_steps",
     "_preconditioners",
     "_models",
+    "_sparse",
     "_backends",
 ]
-OPTIONAL = ["cupy", "cupyx", "torch", "jax", "matplotlib", "mpi4py", "tqdm"]
+OPTIONAL = ["cupy", "cupyx", "torch", "jax", "matplotlib", "mpi4py", "tqdm", "cvxopt"]
 
 # Attempts are recorded, so the check means the same whether or not a library is installed.
 IMPORT_AND_SOLVE = """

@@ -128,7 +128,7 @@ def test_covariance_matches_the_direct_formula(form, units, factor):
     assert_allclose(result.stderr / units, np.sqrt(expected.diagonal()), rtol=1e-6)
 
 
-@pytest.mark.parametrize("form", ["dense", "differences"])
+@pytest.mark.parametrize("form", ["dense", "differences", "sparse"])
 def test_only_undetermined_parameters_have_infinite_errors(form):
     full = fit(*linear(ROWS, DATA), np.ones(4), form)
     result = fit(*linear(np.c_[ROWS, 2 * ROWS[:, 0]], DATA), np.ones(5), form)
@@ -139,7 +139,7 @@ def test_only_undetermined_parameters_have_infinite_errors(form):
 @pytest.mark.parametrize("form", ["sparse", "operator"])
 def test_matrix_free_fit_has_no_covariance(form):
     result = fit(*linear(ROWS, DATA), np.ones(4), form)
-    assert result.covariance is None and result.stderr is None
+    assert result.covariance is None and (result.stderr is None) == (form == "operator")
 
 
 @every_form

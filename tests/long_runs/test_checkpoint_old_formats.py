@@ -43,7 +43,7 @@ def test_the_point_history_counts_and_radius_are_kept(name, path, stored):
 @pytest.mark.parametrize(
     "name",
     [name for name in SOLVES if "bfgs" in name or "sr1" in name]
-    + ["hessian-every", "hook", "fit", "fit-sparse", "root"],
+    + ["hessian-every", "hook", "fit", "root"],
 )
 def test_the_next_step_is_the_one_that_the_writer_took(version, name, path, stored):
     """It depends on the radius and on all the memory: secant pairs, a held B, column norms."""
@@ -54,6 +54,17 @@ def test_the_next_step_is_the_one_that_the_writer_took(version, name, path, stor
     # A step along which f proves straight is now carried further.
     multiple = max(taken @ expected / (expected @ expected), 1) if name == "l-bfgs-scale" else 1
     assert np.linalg.norm(taken - multiple * expected) < 1e-6 * np.linalg.norm(taken)
+
+
+@pytest.mark.parametrize("name", ["fit-sparse"])
+def test_a_sparse_fit_keeps_its_scale(name, path, stored):
+    """Its next step is now solved more tightly than the writer's was."""
+    SOLVES[name](checkpoint=path, resume=True, callback=stop_after(1))
+    (old,) = (stored[key] for key in stored if key.endswith("column_norms"))
+    with np.load(path) as file:
+        assert file["trgpu_checkpoint"] == 3
+        assert np.all(file["state.objective.column_norms"] >= old / 2)
+        assert np.any(file["state.objective.column_norms"] == old)
 
 
 @pytest.mark.parametrize("name", ["preconditioned"])

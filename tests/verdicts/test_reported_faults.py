@@ -389,7 +389,7 @@ def test_a_masked_fit_is_the_fit_without_those_rows(form, hidden):
     assert result.cost == pytest.approx(without.cost) and not result.fun[~kept].any()
     if result.stderr is not None:
         assert_allclose(result.stderr, without.stderr, rtol=1e-6)
-        assert not result.jac[~kept].any()
+        assert not abs(result.jac[~kept]).sum()
 
 
 def test_a_masked_gradient_counts_for_nothing():

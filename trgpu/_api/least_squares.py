@@ -1,15 +1,22 @@
 """``trgpu.least_squares`` and ``trgpu.root``"""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any, Literal
 
+import scipy.sparse
+
 from .._backends.base import Backend
-from .._loop.options import TrustRegion
+from .._backends.devices import is_sparse, move, to_host
+from .._interop.arrays import unwrap
+from .._interop.inputs import real_array
+from .._loop.options import TrustRegion, check_number
 from .._loop.result import Result
 from .._models.callables import UserFunction, check_callable
 from .._models.differences import DIFFERENCE_LIMIT
 from .._models.gauss_newton import GaussNewton
+from .._models.losses import LOSSES, Loss
 from .._models.model import Domain
 from .._steps.methods import LEAST_SQUARES_METHODS, Method
 from . import arguments
@@ -19,12 +26,15 @@ from .keywords import Keywords
 
 def least_squares(
     residual: Callable[..., Any],
-    jac: Callable[..., Any] | None,
+    jac: Callable[..., Any] | Literal[True] | None,
     x0: Any,
     *,
     args: Any = (),
     device: str | None = None,
     method: str = "auto",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jac_sparsity: Any = None,
     scale: Any = None,
     precond: Callable[..., Any] | Literal[False] | None = None,
     bounds: Any = None,
@@ -47,16 +57,23 @@ def least_squares(
     ----------
     residual : callable
         ``residual(x, *args)``: an array of any shape. Masked elements count for nothing.
-    jac : callable or None
+    jac : callable, True or None
         ``jac(x, *args)``: a dense or sparse m × n matrix, or an operator with ``matvec`` and
-        ``rmatvec`` on flat vectors. Dense ones are factorised by SVD; the others are only
-        multiplied. None takes central differences, for at most 1000 variables.
+        ``rmatvec`` on flat vectors. True if ``residual`` returns ``(r, J)``. None takes central
+        differences, for at most 1000 variables unless ``jac_sparsity`` is given.
     x0 : array_like
     method : str, default "auto"
         "lm" (Levenberg-Marquardt, which "auto" chooses), "dogleg", "double-dogleg" or
         "gauss-newton" (a line search); also "steihaug", "subspace", "gltr" and "cauchy".
+    loss : str, default "linear"
+        "huber", "soft_l1", "cauchy" or "arctan" for a fit that outliers sway less. The cost is then
+        ½ C² Σ ρ((rᵢ / C)²), with SciPy's ρ.
+    f_scale : float, default 1.0
+        C, the size of a residual that is just not an outlier.
+    jac_sparsity : m × n array or sparse matrix, optional
+        With ``jac=None``, where J may be non-zero. Columns that share no row share a difference.
     scale : array_like or callable, optional
-        By default, the largest norm that each column of a dense or sparse Jacobian has had.
+        By default, from the column norms of a dense or sparse Jacobian.
     second_order : bool, optional
         By default, only if the start is already stationary.
     args, device, precond, bounds, gtol, rtol, maxiter, max_time, trust_region, callback
@@ -70,7 +87,9 @@ def least_squares(
         ``fun`` is the residual, ``cost`` is ½‖r‖², ``jac`` the Jacobian and ``grad`` Jᵀr. With a
         dense Jacobian, ``covariance`` is s²(JᵀJ)⁻¹ for s² = ‖r‖² / (m − rank), and ``stderr`` the
         root of its diagonal. Both are infinite for a parameter that the data do not determine, and
-        zero for one that equal bounds fix. They ignore other bounds.
+        zero for one that equal bounds fix. They ignore other bounds. With a sparse Jacobian of
+        moderate size there is ``stderr`` alone, computed when it is first read. ``active_mask`` and
+        ``optimality`` are as in SciPy.
 
     Examples
     --------
@@ -81,17 +100,19 @@ def least_squares(
     >>> fit.x.round(2), fit.stderr.round(3)
     (array([3.01, 0.5 ]), array([0.017, 0.005]))
     """
-    return _fit(residual, jac, x0, method, Keywords.among(locals()), "least_squares")
+    keywords, robust = Keywords.among(locals()), _loss_from(loss, f_scale)
+    return _fit(residual, jac, x0, method, keywords, "least_squares", jac_sparsity, robust)
 
 
 def root(
     residual: Callable[..., Any],
-    jac: Callable[..., Any] | None,
+    jac: Callable[..., Any] | Literal[True] | None,
     x0: Any,
     *,
     args: Any = (),
     device: str | None = None,
     method: str = "auto",
+    jac_sparsity: Any = None,
     scale: Any = None,
     precond: Callable[..., Any] | Literal[False] | None = None,
     bounds: Any = None,
@@ -113,13 +134,18 @@ def root(
     Parameters
     ----------
     residual, jac, x0
-        As in `least_squares`. There may be more equations than unknowns, or fewer.
+        As in `least_squares`. There may be more equations than unknowns, or fewer. A square system
+        needs no matrix and no transpose: ``jac=None`` has no limit on its size, and an operator
+        needs only ``matvec``.
+    method : str, default "auto"
+        "auto" takes Newton's steps on a square J itself, and those of "lm" where J is singular or
+        not square, or if ``precond`` is given. The others are as in `least_squares`.
     gtol, rtol : float, optional
         Success means ‖r‖₂ ≤ ``gtol`` or ‖r‖₂ ≤ ``rtol`` ‖r₀‖₂. With neither, it means that
         noise, or a change in the last half of x's digits, accounts for every residual.
-    args, device, method, scale, precond, bounds, maxiter, max_time, second_order, trust_region
+    args, device, jac_sparsity, scale, precond, bounds, maxiter, max_time, second_order
         As in `least_squares`.
-    callback, progress, checkpoint, checkpoint_every, resume, comm
+    trust_region, callback, progress, checkpoint, checkpoint_every, resume, comm
         As in `minimize`.
 
     Returns
@@ -135,24 +161,75 @@ def root(
     >>> trgpu.root(lambda x: x**2 + 2, None, [1.0]).status
     <Status.NOT_A_ROOT: 8>
     """
-    return _fit(residual, jac, x0, method, Keywords.among(locals()), "root")
+    return _fit(residual, jac, x0, method, Keywords.among(locals()), "root", jac_sparsity, None)
 
 
 def _fit(
-    residual: Any, jac: Any, x0: Any, method: str, keywords: Keywords, front_end: str
+    residual: Any,
+    jac: Any,
+    x0: Any,
+    method: str,
+    keywords: Keywords,
+    front_end: str,
+    jac_sparsity: Any,
+    loss: Loss | None,
 ) -> Result:
+    jac_sparsity = jac_sparsity if jac is None else None
+
+    def why_least_squares() -> str | None:
+        """What rules out Newton's steps on J, which need no Jᵀ."""
+        if front_end != "root":
+            return "least_squares"
+        if callable(keywords.precond):
+            return "precond"
+        return None if method.lower() == "auto" else f'method="{method}"'
+
     def choose_method(backend: Backend) -> Method:
         check_callable("residual", residual)
-        if jac is None:
-            advice = "a jac that returns a sparse matrix or an operator"
+        if jac is not None and jac is not True:
+            check_callable("jac", jac, " (jac(x) gives the matrix), True or None")
+        elif jac_sparsity is not None:
+            arguments.refuse_dense(
+                "jac_sparsity", backend, "a jac that returns an operator", backend.size
+            )
+        elif jac is None and front_end != "root":
+            advice = "jac_sparsity, or a jac that returns a sparse matrix or an operator"
             arguments.refuse_dense("jac=None", backend, advice, DIFFERENCE_LIMIT)
-        else:
-            check_callable("jac", jac, " (jac(x) gives the matrix) or None")
         choices = {"auto": LEAST_SQUARES_METHODS["lm"], **LEAST_SQUARES_METHODS}
-        return arguments.choose("method", method, choices)
+        chosen = arguments.choose("method", method, choices)
+        return chosen._replace(solves_equations=why_least_squares() is None)
 
     def build_model(domain: Domain, setting: Setting) -> GaussNewton:
+        for mine in (list(LOSSES.values()).index(loss.formula), loss.scale) if loss else (0, 0):
+            if len(set(setting.backend.gather(mine))) > 1:
+                raise ValueError("with comm, loss and f_scale must be the same on every rank")
         counted = UserFunction("residual", residual, setting.args, setting.backend)
-        return GaussNewton(domain, counted, setting.wrap("jac", jac), front_end)
+        pattern = None if jac_sparsity is None else _pattern_from(jac_sparsity, domain.backend.size)
+        given = jac is True or setting.wrap("jac", jac)
+        model = GaussNewton(domain, counted, given, front_end, pattern, loss)
+        model.needs_transpose = why_least_squares()
+        return model
 
     return solve(x0, keywords, choose_method, build_model)
+
+
+def _loss_from(name: Any, f_scale: Any) -> Loss | None:
+    formula = arguments.choose("loss", name, LOSSES)
+    scale = check_number("f_scale", f_scale, lambda v: 0 < v < math.inf, "positive and finite")
+    return None if formula is None else Loss(formula, scale)
+
+
+def _pattern_from(given: Any, size: int) -> Any:
+    """In canonical CSC form. Every stored entry of a sparse matrix counts, even if it is zero."""
+    if is_sparse(given):
+        pattern = move(given, "cpu")
+    else:
+        pattern = to_host(real_array("jac_sparsity", unwrap(given)[0])) != 0
+    if len(pattern.shape) != 2 or pattern.shape[1] != size:
+        raise ValueError(
+            f"jac_sparsity must be a matrix with a column for each of the {size} variables, "
+            f"but has shape {pattern.shape}"
+        )
+    pattern = scipy.sparse.csc_matrix(pattern, copy=True)
+    pattern.sum_duplicates()
+    return pattern

@@ -37,6 +37,8 @@ class Acceptance:
         at_round_off = self._is_lost(point, predicted, actual)
         if not (ratio > self._threshold or at_round_off):
             return Outcome(False, ratio, actual)
+        if at_round_off and not model.knows_gradient:
+            return Outcome(False, 0.0, actual, at_round_off)
 
         if not model.differentiate(trial):
             return Outcome(False, culprit=model.gradient_source)

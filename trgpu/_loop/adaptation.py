@@ -1,5 +1,9 @@
 """What ``auto`` adds to a Krylov step: a learned preconditioner, or a quasi-Newton step instead."""
 
+import math
+from functools import partial
+
+from .._backends.base import Vector
 from .._models.curvature import Curvature
 from .._models.model import Model
 from .._models.point import Point
@@ -8,14 +12,18 @@ from .._preconditioners.interface import Preconditioner
 from .._preconditioners.recycling import Harvest, Recycled
 from .._steps.outcome import Outcome
 from .._steps.quadratic import Effort
-from .._steps.race import wins_race
+from .._steps.race import descend_by_cg, wins_race
 from .._steps.secant import Secant
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem, Subproblems
+from .forcing import WITH_A_MATRIX
 from .pace import FIRST_RUN, Pace, useful_share
 from .radius import Radius
 
 _SECANT_ATTEMPTS = 6
+# A fit's λ falls to no less than this part in a step (Nielsen). Otherwise the variables that the
+# data hardly determine would take the whole radius.
+_DAMPING_FALL = 1 / 3
 
 
 class Adaptation:
@@ -36,9 +44,11 @@ class Adaptation:
             first, second = ((self._on_free(point, m), price) for m, price in (challenger, holder))
             effort, radius = subproblems.effort, self._radius.value
             problem = subproblems.quadratic(point, curvature, second[0], radius, effort)
-            return wins_race(problem, first, second, length, margin)
+            # With a matrix, Davidson's method keeps the region's shape whatever the preconditioner.
+            reach = problem.radius(math.inf if curvature.sparsity else radius)
+            return wins_race(partial(descend_by_cg, problem, reach), first, second, length, margin)
 
-        self._choice.renew(curvature, point.metric, digits, race)
+        self._choice.renew(curvature, point.metric, digits, race, self._damping(point, curvature))
 
     def secant(self, point: Point, curvature: Curvature) -> Subproblem | None:
         """The quasi-Newton step, if one is due."""
@@ -58,9 +68,30 @@ class Adaptation:
             return effort._replace(max_iterations=1, faces=0)
         most = choice.most_products(point.metric, digits)
         harvest = Harvest(self._model.backend, choice.costs.most_pairs) if choice.recycles else None
+        multiplier = self._subproblems.state.warm_starts.multiplier
         return effort._replace(
-            max_iterations=int(min(most, effort.max_iterations)), harvest=harvest, is_hasty=True
+            tolerance=min(effort.tolerance, WITH_A_MATRIX if choice.has_matrix else 1.0),
+            max_iterations=int(min(most, effort.max_iterations)),
+            harvest=harvest,
+            is_hasty=True,
+            least_multiplier=_DAMPING_FALL * multiplier
+            if choice.uses_matrix and self._model.is_fit
+            else 0.0,
+            keeps_shape=choice.uses_matrix,
         )
+
+    def solves_again(self, subproblem: Subproblem) -> bool:
+        """A new matrix costs many products. So a solve that has been cut short for the sake of a
+        better preconditioner is made again at the same point."""
+        choice, problem = self._choice, subproblem.problem
+        if not choice.has_matrix:
+            return False
+        subproblem.step(self._radius.value)
+        products, most = problem.curvature.products, problem.effort.max_iterations
+        if not products + 1 >= most < self._subproblems.effort.max_iterations:
+            return False
+        choice.note_step(products, problem.effort.tolerance)
+        return not problem.effort.out_of_time(0)
 
     def note_step(
         self, subproblem: Subproblem, point: Point, trial: Point, step: Step, outcome: Outcome
@@ -78,6 +109,7 @@ class Adaptation:
                 price = choice.newton_price(products) / choice.secant_price()
                 pace.note_newton(point, trial, useful * (self._radius.attempt == 1), price)
             choice.note_step(products, problem.effort.tolerance)
+            self._note_multiplier(step)
         if not outcome.at_round_off and (pace.left or choice.recycles):
             choice.pairs.note_step(point, trial, problem.effort.harvest, choice.costs.most_pairs)
         elif not choice.recycles:
@@ -88,6 +120,18 @@ class Adaptation:
     def forget(self) -> None:
         self._choice.drop()
         self.pace.stop()
+
+    def _note_multiplier(self, step: Step) -> None:
+        self._subproblems.state.warm_starts.multiplier = step.multiplier or 0.0
+
+    def _damping(self, point: Point, curvature: Curvature) -> Vector | None:
+        """λD², for the last step's λ. The next is likely to solve a system much like its own."""
+        metric, backend = point.metric, self._model.backend
+        multiplier = self._subproblems.state.warm_starts.multiplier * metric.unit * metric.unit
+        if not (0 < multiplier < math.inf and curvature.sparsity):
+            return None
+        ones = backend.xp.ones(backend.size)
+        return multiplier * (ones if metric.weights is None else ones / metric.weights)
 
     def _on_free(self, point: Point, preconditioner: Preconditioner) -> Preconditioner:
         """For the variables that no gradient holds against a bound."""

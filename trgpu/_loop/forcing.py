@@ -6,6 +6,8 @@ from .._models.point import Point
 
 _LOOSEST, _TIGHTEST = 0.5, 1e-10
 _CARRIED_ABOVE = 0.1
+# The loosest where each point costs a new sparse matrix, which is worth many products.
+WITH_A_MATRIX = 1e-3
 
 
 @dataclass
@@ -22,9 +24,10 @@ class Forcing:
         self.factor = _LOOSEST
 
     def note_step(self, old: Point, new: Point, is_interior: bool) -> None:
-        if old.grad_norm == 0:
-            return
-        change = new.grad_norm / old.grad_norm
+        if old.grad_norm:
+            self.note_change(new.grad_norm / old.grad_norm, is_interior)
+
+    def note_change(self, change: float, is_interior: bool) -> None:
         proposed = 0.9 * min(change, 1.0) ** 1.618
         # One lucky step is no reason to tighten all at once.
         carried = 0.9 * self.factor**1.618

@@ -37,6 +37,10 @@ class Radius:
         return self.state.value
 
     @property
+    def region(self) -> TrustRegion:
+        return self._region
+
+    @property
     def is_flexible(self) -> bool:
         """Whether more than the textbook's rule may change it."""
         return self._region.rule == "interpolate"

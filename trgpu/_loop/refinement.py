@@ -3,14 +3,17 @@
 import math
 
 from .._models.dense import norm
+from .._models.gauss_newton import FitPoint
 from .._models.model import Model
 from .._models.point import Point
-from .._steps.correction import correct
+from .._steps.correction import correct, correct_residual
 from .._steps.outcome import Outcome
+from .._steps.quadratic import Quadratic
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem
 from .._stopping.journey import Journey
 from .radius import Radius
+from .stacked_fits import PartSteps
 
 # An interior step is extended if it beats its prediction by this factor, for as long as the slope
 # at its end is more than this part of the slope at its start.
@@ -45,7 +48,8 @@ class Refinement:
         """
         model = self._model
         undershot = self._extends and outcome.ratio > (_UNDERSHOT if step.curvature > 0 else _POOR)
-        if step.on_boundary or not undershot or step.slope >= 0:
+        is_one_line = model.knows_gradient and not isinstance(subproblem.method, PartSteps)
+        if step.on_boundary or not undershot or step.slope >= 0 or not is_one_line:
             return trial, step
         left = point.metric.dual_length(trial.free_gradient) / point.gradient_length
         is_fading = _FADING[0] < left < _FADING[1] and not subproblem.is_secant
@@ -75,6 +79,10 @@ class Refinement:
     ) -> tuple[Point, Step]:
         """A disappointing dense step, bent back to the floor of its valley if that lowers f."""
         model, problem = self._model, subproblem.problem
+        if isinstance(subproblem.method, PartSteps) and isinstance(trial, FitPoint):
+            return subproblem.method.sifted(trial, step)
+        if self._corrects and problem.effort.keeps_shape and isinstance(point, FitPoint):
+            return self._with_predicted_residual(problem, point, trial, step)
         is_dense = problem.curvature.is_formed and problem.preconditioner.is_the_metric
         # A step that negative curvature leads is in no valley.
         if not (self._corrects and is_dense) or subproblem.is_escape or step.curvature < step.slope:
@@ -97,4 +105,32 @@ class Refinement:
             if better is None or not -math.inf < better.value < trial.value:
                 break
             trial, step = better, step._replace(vector=vector, factor=factor, length=length)
+        return trial, step
+
+    def _with_predicted_residual(
+        self, problem: Quadratic, point: FitPoint, trial: Point, step: Step
+    ) -> tuple[Point, Step]:
+        """A sparse fit's correction needs no new Jacobian, and costs far less than another step."""
+        model, backend, metric, predicted = self._model, self._model.backend, point.metric, None
+        for _ in range(_MOST_CORRECTIONS):
+            shortfall = trial.value - (point.value - _POOR * step.decrease)
+            if not 64 * model.noise(point) < shortfall < math.inf:
+                break
+            assert isinstance(trial, FitPoint) and point.jacobian is not None
+            if predicted is None:
+                terms = (1.0, point.residual), (step.factor, point.jacobian.forward(step.vector))
+                predicted = backend.combine(backend.xp.empty_like(point.residual), *terms)
+            move, factor, gain = correct_residual(
+                problem, point, trial, predicted, 0.5 * step.length
+            )
+            if not gain > 0.5 * shortfall:
+                break
+            s = backend.combine(move, (factor / step.factor, move), (1.0, step.vector))
+            length = metric.unit * metric.length(s) * abs(step.factor)
+            factor = step.factor * min(self._radius.value / length, 1.0)
+            better = model.advance(point, s, factor)
+            if better is None or not better.value < trial.value:
+                break
+            length = min(length, self._radius.value)
+            trial, step = better, step._replace(vector=s, factor=factor, length=length)
         return trial, step

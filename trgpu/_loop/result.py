@@ -1,12 +1,13 @@
 """What a solve returns, and what a callback is shown."""
 
 import pickle
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.optimize import OptimizeResult
 
+from .._models.lazy import Deferred, settled
 from .._stopping.endings import Status
 
 
@@ -29,12 +30,12 @@ class Result(OptimizeResult):
         Steps tried, whether accepted or rejected.
     nfev, njev, nhev : int
         Calls of f, of ``grad`` or ``jac``, and of ``hvp`` and ``hess``. For `least_squares` and
-        `root`, ``nhev`` counts products with JᵀJ.
+        `root`, ``nhev`` counts products with JᵀJ, or with J in a Newton step.
     products : int
         Products with B, whatever supplied it: ``hvp``, a matrix, an operator or differences.
     preconditioner : str or None
-        The last one used: "diagonal", "band", "multigrid", "circulant" or "recycling" if it was
-        learned, and "precond" if it was yours.
+        The last one used: "diagonal", "band", "multigrid", "circulant", "recycling", "blocks" or
+        "factorisation" if it was learned, and "precond" if it was yours.
     method, device, kernels : str
         What ran: the step method, "cpu" or "cuda:N", and "fused" or "array".
     history : structured array
@@ -43,7 +44,10 @@ class Result(OptimizeResult):
     cost, grad
         For `least_squares` and `root`: ½‖r‖² and its gradient.
     covariance, stderr
-        For `least_squares` with a dense Jacobian; otherwise None.
+        For `least_squares`, where its Jacobian allows; otherwise None.
+    active_mask, optimality
+        For `least_squares`: −1 on a lower bound, 1 on an upper one and 0 elsewhere; and the largest
+        element of the projected gradient.
 
     Examples
     --------
@@ -52,6 +56,28 @@ class Result(OptimizeResult):
     >>> result.success, result.x.round(6), result.device
     (True, array([5.]), 'cpu')
     """
+
+    def __getitem__(self, name: str) -> Any:
+        if isinstance(value := super().__getitem__(name), Deferred):
+            value = self[name] = value.compute()
+        return value
+
+    # A dict's own methods would hand out a field that is still deferred.
+
+    def __iter__(self) -> Iterator[str]:
+        return super().__iter__()
+
+    def get(self, name: str, default: Any = None) -> Any:
+        return self[name] if name in self else default  # noqa: SIM401
+
+    def pop(self, name: str, *default: Any) -> Any:
+        return settled(super().pop(name, *default))
+
+    def items(self) -> Any:
+        return dict(self).items()
+
+    def values(self) -> Any:
+        return dict(self).values()
 
     def __reduce__(self) -> tuple[Any, ...]:
         fields = dict(self)
@@ -98,7 +124,7 @@ class State:
         compute = self.__dict__.get("_deferred", {}).get(name)
         if compute is None:
             raise AttributeError(f"the callback's state has no {name!r}")
-        value = self.__dict__[name] = compute()
+        value = self.__dict__[name] = settled(compute())
         return value
 
     def __getstate__(self) -> dict[str, Any]:

@@ -12,16 +12,17 @@ import numpy as np
 from .._backends.base import Vector
 from .._checkpoint.checkpoint import Checkpoint
 from .._checkpoint.snapshot import HISTORY_DTYPE, Snapshot, copied
+from .._models.gauss_newton import FitPoint, GaussNewton
 from .._models.model import Export, Model, ModelState
 from .._models.point import Point
-from .._steps.subproblems import Subproblems
 from .._stopping.endings import INTERRUPTED, STOPPED, Ending, Status
 from .._stopping.limits import Clock
 from .._stopping.verdict import Stopping, StoppingState
+from .fit_fields import fit_fields
 from .radius import Radius, RadiusState
 from .recovery import RecoveryState
 from .result import Result, State
-from .steps import StepsState
+from .steps import Steps, StepsState
 
 # Called after each iteration. It returns True to stop the run.
 Observer = Callable[[State], bool]
@@ -49,8 +50,7 @@ class Run:
         state: RunState,
         stopping: Stopping,
         radius: Radius,
-        subproblems: Subproblems,
-        method_name: str,
+        steps: Steps,
         export: Export,
         observers: Sequence[Observer],
         clock: Clock,
@@ -60,7 +60,7 @@ class Run:
         # Set once an observer has asked to stop.
         self.interruption: Ending | None = None
         self._model, self._state, self._stopping, self._radius = model, state, stopping, radius
-        self._subproblems, self._method_name, self._export = subproblems, method_name, export
+        self._steps, self._export = steps, export
         self._observers, self._clock, self._checkpoint = observers, clock, checkpoint
         self._history: list[tuple[float, ...]] = []
         self._earlier_counts: tuple[int, ...] = (0, 0, 0, 0)
@@ -127,7 +127,7 @@ class Run:
             raise
 
     def _record(self, step_length: float, ratio: float, accepted: bool) -> None:
-        value, grad_norm = self._in_users_units(self.point.value, self.point.grad_norm)
+        value, grad_norm = self._in_users_units(self.point.value, self._grad_norm)
         row = (self.nit, value, grad_norm, self._radius.value, step_length, ratio, accepted)
         self._history.append((*row, *self._counts()))
 
@@ -174,9 +174,16 @@ class Run:
         unit = self._model.value_unit
         return [value * unit * unit for value in values]
 
-    def _fields(self) -> dict[str, Callable[[], Any]]:
-        x, export = self.point.x, self._export
-        return {"x": lambda: export(x), **self._model.report(self.point, export)}
+    def _fields(self, is_final: bool = False) -> dict[str, Callable[[], Any]]:
+        model, point, export = self._model, self.point, self._export
+        x, value, gradient = point.x, point.value, point.gradient if point.has_gradient else None
+        if isinstance(model, GaussNewton) and isinstance(point, FitPoint):
+            return {"x": lambda: export(x), **fit_fields(model, point, export, is_final)}
+        return {"x": lambda: export(x), "fun": lambda: value, "jac": lambda: export(gradient)}
+
+    @property
+    def _grad_norm(self) -> float:
+        return self.point.grad_norm if self._model.knows_gradient else math.nan
 
     def _result(self, ending: Ending) -> Result:
         backend = self._model.backend
@@ -184,19 +191,21 @@ class Run:
         # The first radius is chosen after the first row is written.
         history["radius"][:1] = self._radius.state.first
         nfev, njev, nhev, products = self._counts()
+        # After an error the other ranks may not be there to answer.
+        fields = self._fields(is_final=ending is not INTERRUPTED)
         return Result(
-            **{name: compute() for name, compute in self._fields().items()},
+            **{name: compute() for name, compute in fields.items()},
             success=ending.status is Status.CONVERGED,
             status=ending.status,
             message=ending.message,
-            grad_norm=self._in_users_units(self.point.grad_norm)[0],
+            grad_norm=self._in_users_units(self._grad_norm)[0],
             nit=self.nit,
             nfev=nfev,
             njev=njev,
             nhev=nhev,
             products=products,
-            method=self._method_name,
-            preconditioner=self._subproblems.preconditioner_name,
+            method=self._steps.method_name,
+            preconditioner=self._steps.preconditioner_name,
             device=backend.device,
             kernels=backend.kernels,
             history=history,

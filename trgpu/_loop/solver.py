@@ -79,7 +79,7 @@ class Solver:
             del trial
             self.radius.update(step, outcome)
             self.run.reject(step.length, outcome.ratio)
-            if self.stopping.note_rejection(outcome, self.run.nit) or self.run.interruption:
+            if self.stopping.note_rejection(point, outcome, self.run.nit) or self.run.interruption:
                 return
         if not self.steps.has_another_way(subproblem):
             self.stopping.note_dead_end()
@@ -98,7 +98,7 @@ class Solver:
     def _step_back(self, trouble: NumericalTrouble) -> Ending | None:
         """B is unusable here, so return to the last point, for a shorter step from there."""
         failure = Outcome(False, culprit=trouble.culprit)
-        is_over = self.stopping.note_rejection(failure, self.run.nit)
+        is_over = self.stopping.note_rejection(self.run.point, failure, self.run.nit)
         if is_over or (point := self.recovery.step_back(self.run.point)) is None:
             return endings.trouble(trouble, "at x")
         length = self.recovery.state.last_length

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+import scipy.sparse
 
 from .._backends.base import Backend, Vector
 from .._backends.devices import is_sparse, move, to_host
@@ -40,6 +41,14 @@ class Factorisation(NamedTuple):
     is_modified: bool
 
 
+class Sparsity(NamedTuple):
+    """Of a B that can be had as a sparse matrix."""
+
+    # The entries that one product reads, and the multiplications that would form B.
+    product: int
+    forming: int
+
+
 class Tally:
     products = 0
 
@@ -55,6 +64,7 @@ class Curvature(ABC):
     # Whether B is at hand as a dense matrix, so that factorising it costs no products.
     is_dense = False
     has_diagonal = False
+    is_symmetric = may_be_indefinite = True
     # An approximation of B⁻¹ that the model has for free.
     inverse: Callable[[Vector], Vector] | None = None
 
@@ -92,6 +102,14 @@ class Curvature(ABC):
 
     def diagonal(self) -> Vector:
         """B's diagonal, where ``has_diagonal`` says that it costs no products."""
+        raise NotImplementedError
+
+    @property
+    def sparsity(self) -> Sparsity | None:
+        return None
+
+    def entries(self, most: int) -> Any:
+        """Where there is a `sparsity`, B as `host_rows` gives it; None if it has over ``most``."""
         raise NotImplementedError
 
     def matrix(self) -> np.ndarray:
@@ -173,6 +191,15 @@ class MatrixCurvature(Curvature):
     def diagonal(self) -> Vector:
         return self.backend.contiguous(self._operand().diagonal())
 
+    @property
+    def sparsity(self) -> Sparsity | None:
+        if self.is_dense or self.backend.distributed:
+            return None
+        return Sparsity(max(int(self._operand().nnz), 1), 0)
+
+    def entries(self, most: int) -> Any:
+        return host_rows(self._given) if self._operand().nnz <= most else None
+
     def _form_matrix(self) -> np.ndarray:
         given = self._given if self.is_dense else self._given.toarray()
         return given if type(given) is np.ndarray else to_host(given)
@@ -181,6 +208,15 @@ class MatrixCurvature(Curvature):
 def for_products(sparse: Any) -> Any:
     """A sparse matrix in a format that multiplies quickly."""
     return sparse if sparse.format in ("csr", "csc", "dia") else sparse.tocsr()
+
+
+def host_rows(sparse: Any) -> Any:
+    """On the host in float64 and in canonical CSR form. It may share the memory of ``sparse``."""
+    rows = scipy.sparse.csr_matrix(move(sparse, "cpu"), dtype=np.float64)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
 
 
 def as_matrix(given: Any, name: str, shape: tuple[int, int], layouts: list[tuple[int, ...]]) -> Any:

@@ -128,7 +128,7 @@ class DenseModel:
 
 
 class FactoredModel(DenseModel):
-    """The Gauss-Newton model ½‖r + Js‖² − ½‖r‖², through J's SVD and never through JᵀJ.
+    """The Gauss-Newton model ½‖r + Js‖² − ½‖r‖², through J's factors and never through JᵀJ.
 
     ``accuracies`` are the relative errors of J's columns.
     """
@@ -144,13 +144,27 @@ class FactoredModel(DenseModel):
 
     @property
     def is_definite(self) -> bool:
-        return self.spectrum.values.size == self.gradient.size
+        return self._by_lu is not None or self.spectrum.values.size == self.gradient.size
 
     @lazy
     def newton_point(self) -> np.ndarray:
         """The shortest least-squares solution."""
+        if self._by_lu is not None:
+            return self._by_lu
         values, vectors, gradient = self.spectrum
         return -vectors @ (gradient / values)
+
+    @lazy
+    def _by_lu(self) -> np.ndarray | None:
+        """−J⁻¹r for a square J that is far from singular, at a twentieth of the SVD's cost."""
+        if not len(self._residual) == self.gradient.size > 0:
+            return None
+        factors, pivots, failure = lapack.dgetrf(self._jacobian)
+        size = abs(self._jacobian).sum(axis=0).max()
+        if failure or not 1e-100 < size < 1e100:
+            return None
+        is_clear = lapack.dgecon(factors, size)[0] > math.sqrt(self._accuracies.max())
+        return -lapack.dgetrs(factors, pivots, self._residual)[0] if is_clear else None
 
     @lazy
     def spectrum(self) -> Spectrum:

@@ -3,14 +3,26 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator
 
 from .._backends.base import Backend, Vector
 from .._backends.devices import is_sparse, move, to_host
+from .._sparse.normal_matrix import forming_work, normal_matrix
 from .callables import Guard, as_vector
-from .curvature import Curvature, Frame, as_matrix, check_shape, for_products, host_product
+from .curvature import (
+    Curvature,
+    Frame,
+    Sparsity,
+    as_matrix,
+    check_shape,
+    for_products,
+    host_product,
+    host_rows,
+)
 from .dense import DenseModel, FactoredModel, svd
 from .lazy import lazy
 from .trouble import NumericalTrouble
@@ -30,6 +42,8 @@ class Linearisation(NamedTuple):
 
 
 class Jacobian(Curvature):
+    may_be_indefinite, has_transpose = False, True
+
     def __init__(self, given: Any, setting: Linearisation) -> None:
         super().__init__(setting.backend, setting.source)
         self.given, self._setting = given, setting
@@ -42,6 +56,22 @@ class Jacobian(Curvature):
     def backward(self, u: Vector) -> Vector:
         """Jᵀ u"""
 
+    def weighted(self, weights: Vector, pull: Vector) -> "Jacobian":
+        """For the gradient Jᵀ``pull`` and the curvature Jᵀ diag(``weights``) J."""
+        roots = self.backend.xp.sqrt(weights)
+        residual = self.backend.contiguous(pull / (roots + (roots == 0)))
+        return self._with_rows_times(roots, self._setting._replace(residual=residual))
+
+    def _with_rows_times(self, roots: Vector, setting: Linearisation) -> "Jacobian":
+        raise NotImplementedError
+
+    @property
+    def masked_rows(self) -> int:
+        return 0 if self._setting.masked is None else int(self._setting.masked.sum())
+
+    def count_product(self) -> None:
+        self._setting.on_product()
+
     @lazy
     def column_norms(self) -> Vector | None:
         return self._column_norms()
@@ -50,7 +80,7 @@ class Jacobian(Curvature):
         return None
 
     def _times(self, v: Vector) -> Vector:
-        self._setting.on_product()
+        self.count_product()
         return self.backward(self.forward(v))
 
     def _scaled(self, vector: Vector) -> Vector:
@@ -70,6 +100,7 @@ class DenseJacobian(Jacobian):
 
     def __init__(self, given: Any, setting: Linearisation, errors: np.ndarray | None) -> None:
         super().__init__(np.array(to_host(given), dtype=np.float64), setting)
+        self._errors = errors
         if setting.masked is not None:
             self.given[setting.masked] = 0
         with np.errstate(all="ignore"):
@@ -85,6 +116,11 @@ class DenseJacobian(Jacobian):
 
     def backward(self, u: Vector) -> Vector:
         return host_product(self.backend, self._rows.T, u)
+
+    def _with_rows_times(self, roots: Vector, setting: Linearisation) -> Jacobian:
+        on_host = self.backend.to_host(roots).astype(np.float64)
+        errors = None if self._errors is None else self._errors * math.sqrt((on_host**2).mean())
+        return DenseJacobian(self.given * on_host[:, None], setting, errors)
 
     @lazy
     def _norms(self) -> np.ndarray:
@@ -129,8 +165,7 @@ class DenseJacobian(Jacobian):
         if not free.any():
             return whole
         half, is_open = self._inverse_root(free)
-        masked = self._setting.masked
-        spare = len(self._rows) - half.shape[1] - (0 if masked is None else masked.sum())
+        spare = len(self._rows) - half.shape[1] - self.masked_rows
         with np.errstate(all="ignore"):
             half *= math.sqrt(squares)
             part = half @ half.T / spare
@@ -141,9 +176,10 @@ class DenseJacobian(Jacobian):
 
 
 class SparseJacobian(Jacobian):
-    """A copy, for the same reason, that is only ever multiplied."""
+    """A copy, for the same reason."""
 
-    def __init__(self, given: Any, setting: Linearisation) -> None:
+    def __init__(self, given: Any, setting: Linearisation, errors: np.ndarray | None) -> None:
+        self._errors = errors
         if setting.masked is None:
             given = given.copy()
         else:
@@ -151,13 +187,45 @@ class SparseJacobian(Jacobian):
             given.data[np.repeat(setting.masked, np.diff(given.indptr))] = 0
         super().__init__(given, setting)
         self._rows = move(for_products(given), self.backend.device)
-        self._columns = self._rows.T
+        self._columns, self._normal = self._rows.T, None
 
     def forward(self, v: Vector) -> Vector:
         return self._scaled(self.backend.contiguous(self._rows @ v))
 
     def backward(self, u: Vector) -> Vector:
         return self._scaled(self.backend.contiguous(self._columns @ u))
+
+    @lazy
+    def sparsity(self) -> Sparsity:
+        rows = self._rows if self._rows.format == "csr" else self._rows.tocsr()
+        return Sparsity(2 * max(int(rows.nnz), 1), forming_work(rows.indptr))
+
+    def entries(self, most: int) -> Any:
+        if self._normal is None:
+            self._normal = normal_matrix(self.on_host(), most)
+        return self._normal
+
+    def on_host(self) -> Any:
+        rows, factor = host_rows(self.given), self._setting.factor
+        return rows if factor == 1 else factor * rows
+
+    def detached(self) -> "SparseJacobian":
+        """A copy that no change to ``given`` can reach."""
+        return SparseJacobian(self.given, self._setting, self._errors)
+
+    def as_dense(self) -> DenseJacobian:
+        return DenseJacobian(host_rows(self.given).toarray(), self._setting, self._errors)
+
+    def _with_rows_times(self, roots: Vector, setting: Linearisation) -> Jacobian:
+        on_host = self.backend.to_host(roots).astype(np.float64)
+        rows = (
+            move(self.given, "cpu")
+            .tocsr()
+            .astype(np.result_type(self.given.dtype, self.backend.dtype))
+        )
+        rows.data *= on_host.repeat(np.diff(rows.indptr))
+        errors = None if self._errors is None else self._errors * math.sqrt((on_host**2).mean())
+        return SparseJacobian(rows, setting, errors)
 
     def _column_norms(self) -> Vector:
         xp = self.backend.xp
@@ -171,7 +239,7 @@ class SparseJacobian(Jacobian):
 class OperatorJacobian(Jacobian):
     def __init__(self, given: Any, setting: Linearisation, guards: tuple[Guard, Guard]) -> None:
         super().__init__(given, setting)
-        self._guards = guards
+        self._guards, self.has_transpose = guards, hasattr(given, "rmatvec")
         masked = setting.masked
         self._masked = None if masked is None else move(masked, self.backend.device)
 
@@ -186,6 +254,32 @@ class OperatorJacobian(Jacobian):
         output = self._guards[1].call(self.given.rmatvec, u)
         return self._scaled(as_vector(output, "jac's rmatvec", (self.backend.size,), self.backend))
 
+    def _with_rows_times(self, roots: Vector, setting: Linearisation) -> Jacobian:
+        given, backend = self.given, self.backend
+        shape = (roots.size, backend.size)
+
+        def matvec(v: Any) -> Any:
+            return roots * as_vector(
+                given.matvec(v.reshape(-1)), "jac's matvec", shape[:1], backend
+            )
+
+        def rmatvec(u: Any) -> Any:
+            return given.rmatvec(roots * u.reshape(-1))
+
+        if backend.device == "cpu":
+            operator = LinearOperator(shape, matvec, rmatvec, dtype=backend.dtype)
+        else:
+            operator = SimpleNamespace(shape=shape, matvec=matvec, rmatvec=rmatvec)
+        return OperatorJacobian(operator, setting, self._guards)
+
+    def as_dense(self) -> DenseJacobian:
+        """From a product for each column."""
+        backend, columns = self.backend, []
+        for spike in np.eye(backend.size):
+            self.count_product()
+            columns.append(np.array(backend.to_host(self.forward(backend.from_host(spike))), float))
+        return DenseJacobian(np.transpose(columns) / self._setting.factor, self._setting, None)
+
 
 def jacobian_from(
     given: Any,
@@ -197,8 +291,6 @@ def jacobian_from(
     """Wrap what ``jac`` returned. ``shapes`` are those of the residual and of x."""
     shape = (setting.residual.size, setting.backend.size)
     if hasattr(given, "matvec"):
-        if not hasattr(given, "rmatvec"):
-            raise TypeError("jac returned an operator with matvec but no rmatvec; it needs both")
         check_shape(given, "jac's result", shape)
         return OperatorJacobian(given, setting, guards)
     if setting.backend.distributed:
@@ -210,5 +302,5 @@ def jacobian_from(
         given, "jac's result", shape, [shapes[0] + shapes[1], (shape[0], *shapes[1])]
     )
     if is_sparse(matrix):
-        return SparseJacobian(matrix, setting)
+        return SparseJacobian(matrix, setting, errors)
     return DenseJacobian(matrix, setting, errors)

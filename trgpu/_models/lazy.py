@@ -1,4 +1,4 @@
-"""A cached attribute. Python 3.11's own takes a lock that solves in all threads would share."""
+"""Values that are computed only if they are asked for."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -7,6 +7,8 @@ Value = TypeVar("Value")
 
 
 class lazy(Generic[Value]):
+    """A cached attribute. Python 3.11's own takes a lock that all threads would share."""
+
     def __init__(self, compute: Callable[[Any], Value]) -> None:
         self._compute = compute
         self.__doc__ = compute.__doc__
@@ -16,3 +18,14 @@ class lazy(Generic[Value]):
             return self  # type: ignore[return-value]
         value = instance.__dict__[self._compute.__name__] = self._compute(instance)
         return value
+
+
+class Deferred:
+    """A field of a result that is computed when it is first read."""
+
+    def __init__(self, compute: Callable[[], Any]) -> None:
+        self.compute = compute
+
+
+def settled(value: Any) -> Any:
+    return value.compute() if isinstance(value, Deferred) else value

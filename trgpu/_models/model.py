@@ -59,6 +59,8 @@ class Model(ABC, Generic[P]):
     is_approximate = False
     # Whether B comes one product at a time, at about the cost of a gradient.
     has_only_products = False
+    # If not, a point's ``gradient`` only stands in for one: it is a square system's residual.
+    knows_gradient = True
 
     def __init__(self, domain: Domain, is_differenced: bool) -> None:
         backend, self.shape, self.box, self._scale = domain
@@ -90,10 +92,6 @@ class Model(ABC, Generic[P]):
     @abstractmethod
     def counts(self) -> tuple[int, int, int]:
         """Calls so far for values, first derivatives and second derivatives."""
-
-    @abstractmethod
-    def report(self, point: P, export: Export) -> dict[str, Callable[[], Any]]:
-        """The result's fields that describe ``point``, each computed when it is called."""
 
     @property
     @abstractmethod
@@ -179,7 +177,7 @@ class Model(ABC, Generic[P]):
         point.x_norm = backend.norm(point.x, squares=sums[1])
         point.grad_norm = backend.norm(gradient, squares=sums[0])
         point.gradient = point.free_gradient = gradient
-        if self.box is not None:
+        if self.box is not None and self.knows_gradient:
             point.free_gradient = backend.empty()
             backend.run("project_gradient", (point.free_gradient, gradient, point.x, *self.box))
             if point.grad_norm < math.inf:

@@ -1,6 +1,5 @@
 """The model of ``minimize``: f, its gradient, and second derivatives in any of their forms."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 from .._backends.base import Vector
 from .callables import Guard, UserFunction, as_number, as_vector
 from .curvature import Curvature, MatrixCurvature, ProductCurvature, curvature_from
-from .model import Domain, Export, Model, calls_of
+from .model import Domain, Model, calls_of
 from .point import Point
 from .quasi_newton import QUASI_NEWTON, Secants
 
@@ -76,10 +75,6 @@ class Objective(Model[ObjectivePoint]):
     def counts(self) -> tuple[int, int, int]:
         gradients = self._f if self._f_gives_gradient else self._grad
         return self._f.calls, calls_of(gradients), calls_of(self._hvp) + calls_of(self._hess)
-
-    def report(self, point: ObjectivePoint, export: Export) -> dict[str, Callable[[], Any]]:
-        value, gradient = point.value, point.gradient if point.has_gradient else None
-        return {"fun": lambda: value, "jac": lambda: export(gradient)}
 
     def _value(self, point: ObjectivePoint) -> float:
         output = self._f(point.shaped)

@@ -1,6 +1,6 @@
 """The Cholesky factor of a band, with its diagonal raised where that is needed."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,9 +10,7 @@ from scipy.linalg import lapack
 from .._backends.base import Backend, Vector
 from .._backends.vector import Table
 from .cyclic_reduction import cyclic_reduction
-
-# Parts of what each row lacks of diagonal dominance.
-_RAISES = (0.01, 0.2, 1.01)
+from .definite import raised_diagonals
 
 Solve = Callable[[Table], Table]
 
@@ -23,10 +21,8 @@ class Band:
     def __init__(self, backend: Backend, band: Table, accuracy: float) -> None:
         self._backend, xp = backend, backend.xp
         factorise = _lapack if xp is np else partial(cyclic_reduction, xp)
-        diagonal = abs(band[:, 0])
-        diagonal = xp.where(diagonal > 0, diagonal * (1 + accuracy), 1.0)
         self._solve: Solve = lambda r: r
-        for raised in _diagonals(xp, band, diagonal):
+        for raised in raised_diagonals(xp, band[:, 0], partial(_beside, xp, band), accuracy):
             band[:, 0] = raised
             if solve := factorise(band):
                 self._solve = solve
@@ -38,25 +34,13 @@ class Band:
         return backend.contiguous(self._solve(scaled))
 
 
-def _diagonals(xp: Any, band: Table, diagonal: Table) -> Iterator[Table]:
-    """Ever higher ones, of which the last makes any band definite.
-
-    Only rows that are not dominant are raised, so that one bad patch does not spoil the rest.
-    """
-    yield diagonal
-    beside = {d: abs(band[:-d, d]) for d in xp.flatnonzero(band.any(axis=0)).tolist() if d}
-    plain, scaled = (_lack(xp, beside, diagonal, v) for v in (xp.ones(len(band)), diagonal**-0.5))
-    yield from (diagonal + share * xp.minimum(plain, scaled) for share in _RAISES)
-    yield _RAISES[-1] * (diagonal + scaled)
-
-
-def _lack(xp: Any, beside: dict[int, Table], diagonal: Table, units: Table) -> Table:
-    """What each row lacks of diagonal dominance, with the variables in these ``units``."""
-    total = xp.zeros(len(diagonal))
-    for d, sizes in beside.items():
-        total[:-d] += sizes * units[d:]
-        total[d:] += sizes * units[:-d]
-    return xp.maximum(total / units - diagonal, 0)
+def _beside(xp: Any, band: Table, units: Table) -> Table:
+    total = xp.zeros(len(band))
+    for d in xp.flatnonzero(band[:, 1:].any(axis=0)).tolist():
+        sizes = abs(band[: -d - 1, d + 1])
+        total[: -d - 1] += sizes * units[d + 1 :]
+        total[d + 1 :] += sizes * units[: -d - 1]
+    return total
 
 
 def _lapack(band: np.ndarray) -> Solve | None:

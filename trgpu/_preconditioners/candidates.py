@@ -2,26 +2,28 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from .._backends.base import Backend, Vector
+from .._backends.base import Vector
 from .._backends.vector import Table
 from .._models.metric import Metric
 from . import circulant
 from .aggregation import Grouping
 from .band import Band
-from .border import Bordered
 from .costs import MEMORY, Costs
 from .diagonal import Diagonal
+from .factor import Plan
+from .held import HeldState
 from .interface import Preconditioner
 from .learned import Inverse, Learned
 from .multigrid import Multigrid
 from .row_norms import PROBES, equilibrated
 from .sampler import Sampler
-from .sketch import Sketch, SketchState
+from .sketch import SketchState
 from .sliced import Matrix
+from .source import Source
 
-# Groups serve for this many readings of the sketch.
+# Groups serve for this many readings.
 _REGROUP_AFTER = 4
 _ITERATIONS_A_FACE = 4
 
@@ -29,9 +31,11 @@ _ITERATIONS_A_FACE = 4
 @dataclass
 class CandidatesState:
     sketch: SketchState
+    held: HeldState = field(default_factory=HeldState)
+    plan: Plan = field(default_factory=Plan)
     weights: Vector | None = None
     symbol: Table | None = None
-    # Each level's groups and members in turn, and the reading of the sketch that they came from.
+    # Each level's groups and members in turn, and the reading that they came from.
     groupings: tuple[Table, ...] = ()
     grouped_at: int = 0
 
@@ -42,12 +46,22 @@ class Candidate:
     name = ""
     # It is renewed once it has served this many times its price.
     lifetime = 6.0
-    needs_sketch = False
+    needs_entries = False
     # Where B has shown a structure, its products are cheap, and pairs would not repay their time.
     takes_pairs = True
 
-    def __init__(self, backend: Backend, state: CandidatesState) -> None:
-        self._backend, self._state = backend, state
+    def __init__(self, source: Source, state: CandidatesState) -> None:
+        self._source, self._backend, self._state = source, source.backend, state
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is the inverse of the user's own matrix."""
+        return False
+
+    @property
+    def needs_plan(self) -> bool:
+        """Whether its price is only a lower bound until it has been learned once."""
+        return False
 
     def price(self, costs: Costs, metric: Metric) -> float:
         """Of learning it at this point, or infinity if it cannot be had."""
@@ -71,9 +85,9 @@ class Candidate:
 class DiagonalCandidate(Candidate):
     name = "diagonal"
 
-    def __init__(self, backend: Backend, state: CandidatesState, better: Candidate) -> None:
+    def __init__(self, source: Source, state: CandidatesState, better: Candidate) -> None:
         """A stencil is cheap to sketch, and ``better`` then has its exact diagonal and more."""
-        super().__init__(backend, state)
+        super().__init__(source, state)
         self._better = better
 
     def price(self, costs: Costs, metric: Metric) -> float:
@@ -103,7 +117,7 @@ class CirculantCandidate(Candidate):
     def price(self, costs: Costs, metric: Metric) -> float:
         backend = self._backend
         is_possible = not backend.distributed and 64 * backend.size <= MEMORY
-        is_wanted = is_possible and self._state.sketch.stencil.row_length > 10
+        is_wanted = is_possible and self._source.is_surveyed and self._source.row_length > 10
         return len(circulant.PLACES) * costs.probe + costs.circulant if is_wanted else math.inf
 
     def overhead(self, costs: Costs) -> float:
@@ -122,18 +136,18 @@ class CirculantCandidate(Candidate):
         self._state.symbol = self._inverse = None
 
 
-class SketchedCandidate(Candidate, ABC):
-    """An inverse of the sketch, made afresh for each face of the box."""
+class EntriesCandidate(Candidate, ABC):
+    """An inverse that is made from B's entries, afresh for each face of the box."""
 
-    # One product tells whether it has changed.
+    # A reading soon tells whether B has changed.
     lifetime = 0.5
-    needs_sketch, takes_pairs = True, False
+    needs_entries, takes_pairs = True, False
 
-    def __init__(self, sketch: Sketch, state: CandidatesState, has_bounds: bool) -> None:
-        super().__init__(sketch.backend, state)
-        self._sketch, self._has_bounds = sketch, has_bounds
-        # The last inverse, with the products and the mask that it was made from.
-        self._made: tuple[Table, Vector | None, Inverse] | None = None
+    def __init__(self, source: Source, state: CandidatesState, has_bounds: bool) -> None:
+        super().__init__(source, state)
+        self._has_bounds = has_bounds
+        # The last inverse, with the values and the mask that it was made from.
+        self._made: tuple[object, Vector | None, Inverse] | None = None
 
     @abstractmethod
     def _making(self, costs: Costs) -> float: ...
@@ -142,125 +156,106 @@ class SketchedCandidate(Candidate, ABC):
     def _applying(self, costs: Costs) -> float: ...
 
     @abstractmethod
-    def _bytes_a_row(self) -> int: ...
+    def _bytes(self) -> float: ...
 
     @abstractmethod
-    def _invert(self, arrays: tuple[Table, ...]) -> Inverse: ...
+    def _invert(self, free: Vector | None) -> Inverse: ...
 
     def price(self, costs: Costs, metric: Metric) -> float:
-        sketch = self._sketch
-        if (
-            not sketch.is_surveyed
-            or sketch.bytes + self._bytes_a_row() * self._backend.size > MEMORY
-        ):
+        source = self._source
+        if not source.is_surveyed or source.bytes > MEMORY or source.bytes + self._bytes() > MEMORY:
             return math.inf
-        return sketch.price(costs) + self._making(costs)
+        return source.price(costs) + self._making(costs)
 
     def overhead(self, costs: Costs) -> float:
         return self._applying(costs) + self._has_bounds * self._making(costs) / _ITERATIONS_A_FACE
 
     def learn(self, sampler: Sampler) -> bool:
-        return self._sketch.read(sampler)
+        return self._source.read(sampler)
 
     def build(self, metric: Metric) -> Preconditioner:
-        return Learned(metric, self._inverse_on, unit=self._sketch.state.factor)
+        return Learned(metric, self._inverse_on, unit=self._source.unit)
 
     def release(self) -> None:
         self._made = None
 
     def _inverse_on(self, free: Vector | None) -> Inverse:
-        state = self._sketch.state
-        if (
-            self._made is None
-            or self._made[0] is not state.products
-            or not _is_same(self._made[1], free)
-        ):
-            self._made = None
-            inverse = self._invert(self._sketch.arrays(free))
-            dense = zip(state.stencil.border, state.border, strict=True)
-            if border := [pair for pair in dense if free is None or free[pair[0]] > 0]:
-                rows, columns = zip(*border, strict=True)
-                if free is not None:
-                    columns = tuple(column * free for column in columns)
-                inverse = Bordered(self._backend, inverse, rows, columns, state.factor)
-            self._made = (state.products, free, inverse)
-        return self._made[2]
+        source, made = self._source, self._made
+        if made is None or made[0] is not source.values or not _is_same(made[1], free):
+            made = self._made = None
+            made = self._made = (source.values, free, source.completed(self._invert(free), free))
+        return made[2]
 
 
-class BandCandidate(SketchedCandidate):
+class BandCandidate(EntriesCandidate):
     name = "band"
 
-    def _making(self, costs: Costs) -> float:
-        return costs.band_factor(self._sketch.width)
+    @property
+    def is_exact(self) -> bool:
+        return self._state.held.product > 0
 
-    def _bytes_a_row(self) -> int:
-        return 64 * (self._sketch.width + 1)
+    @property
+    def _width(self) -> int:
+        return self._source.width
+
+    def _making(self, costs: Costs) -> float:
+        return costs.band_factor(self._width)
+
+    def _bytes(self) -> float:
+        return 64 * (self._width + 1) * self._backend.size
 
     def _applying(self, costs: Costs) -> float:
-        return costs.band_solve(self._sketch.width)
+        return costs.band_solve(self._width)
 
-    def _invert(self, arrays: tuple[Table, ...]) -> Inverse:
-        backend, sketch = self._backend, self._sketch
-        band = backend.xp.empty((backend.size, sketch.width + 1))
-        scalars = (sketch.slots, sketch.width + 1, sketch.state.factor)
-        backend.run_rows("pack_band", backend.size, (band, *arrays), scalars)
-        return Band(backend, band, 64 * backend.eps)
+    def _invert(self, free: Vector | None) -> Inverse:
+        return Band(self._backend, self._source.band(free), 64 * self._backend.eps)
 
 
-class MultigridCandidate(SketchedCandidate):
+class MultigridCandidate(EntriesCandidate):
     name = "multigrid"
     # It follows from the groupings and from the pattern, which a challenger may change.
     _multigrid: Multigrid | None = None
-    _pattern: Table | None = None
+    _pattern: object = None
 
     def price(self, costs: Costs, metric: Metric) -> float:
-        if self._sketch.state.is_dense:
+        if self._source.is_dense:
             return math.inf
         grouping = costs.coarsening / (_REGROUP_AFTER if self._state.grouped_at else 1)
-        return super().price(costs, metric) + grouping
+        # To merge rows takes a time quadratic in their length.
+        return super().price(costs, metric) + grouping * self._source.unevenness
 
     def _making(self, costs: Costs) -> float:
         return costs.hierarchy
 
-    def _bytes_a_row(self) -> int:
-        return 80 + 32 * self._sketch.slots
+    def _bytes(self) -> float:
+        return (80 + 32 * self._source.slots) * self._backend.size
 
     def _applying(self, costs: Costs) -> float:
         return costs.cycle
 
     def learn(self, sampler: Sampler) -> bool:
-        state, sketch = self._state, self._sketch
-        if not sketch.read(sampler):
+        state, source = self._state, self._source
+        if not source.read(sampler):
             return False
-        if not (
-            state.grouped_at
-            and sketch.state.first_reading
-            <= state.grouped_at
-            > sketch.state.readings - _REGROUP_AFTER
-        ):
+        if state.grouped_at not in source.readings[-_REGROUP_AFTER:]:
             self.release()
-            self._multigrid = Multigrid(
-                self._backend, self._packed(None, sketch.arrays(None)), None
-            )
+            self._multigrid = Multigrid(self._backend, self._packed(None, None), None)
             state.groupings = tuple(t for grouping in self._multigrid.groupings for t in grouping)
-            state.grouped_at = sketch.state.readings
+            state.grouped_at = source.readings[-1]
         return True
 
     def release(self) -> None:
         super().release()
         self._state.groupings, self._state.grouped_at, self._multigrid = (), 0, None
 
-    def _packed(self, matrix: Matrix | None, arrays: tuple[Table, ...]) -> Matrix:
-        backend, sketch = self._backend, self._sketch
-        matrix = matrix or Matrix.empty(backend, (arrays[1] >= 0).sum(axis=0, dtype="int32"))
-        self._pattern, scalars = sketch.state.pattern, (sketch.slots, sketch.state.factor)
-        backend.run_rows("pack_matrix", backend.size, (*matrix.arrays, *arrays), scalars)
-        return matrix
+    def _packed(self, free: Vector | None, out: Matrix | None) -> Matrix:
+        self._pattern = self._source.pattern
+        return self._source.packed(free, out)
 
-    def _invert(self, arrays: tuple[Table, ...]) -> Inverse:
-        if self._pattern is not self._sketch.state.pattern:
+    def _invert(self, free: Vector | None) -> Inverse:
+        if self._pattern is not self._source.pattern:
             self._multigrid = None
-        matrix = self._packed(self._multigrid.matrix if self._multigrid else None, arrays)
+        matrix = self._packed(free, self._multigrid.matrix if self._multigrid else None)
         if self._multigrid is None:
             tables = self._state.groupings
             groupings = [Grouping(*pair) for pair in zip(tables[::2], tables[1::2], strict=True)]
@@ -269,16 +264,16 @@ class MultigridCandidate(SketchedCandidate):
         return self._multigrid
 
 
-def candidates(sketch: Sketch, state: CandidatesState, has_bounds: bool) -> dict[str, Candidate]:
+def candidates(source: Source, state: CandidatesState, has_bounds: bool) -> dict[str, Candidate]:
     """By name. Checkpoints rely on the order, so a new one goes last."""
-    backend, multigrid = sketch.backend, MultigridCandidate(sketch, state, has_bounds)
-    every = (
-        Candidate(backend, state),
-        DiagonalCandidate(backend, state, multigrid),
-        BandCandidate(sketch, state, has_bounds),
+    multigrid = MultigridCandidate(source, state, has_bounds)
+    every = [
+        Candidate(source, state),
+        DiagonalCandidate(source, state, multigrid),
+        BandCandidate(source, state, has_bounds),
         multigrid,
-        CirculantCandidate(backend, state),
-    )
+        CirculantCandidate(source, state),
+    ]
     return {candidate.name: candidate for candidate in every}
 
 

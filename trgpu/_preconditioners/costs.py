@@ -14,16 +14,25 @@ _BATCH, _MOST_PAIRS = 8, 128
 _CALL = 5000
 # Where B is dense, a product is taken to cost at least a pass over this many.
 _DENSE_PRODUCT = 1_500_000
+# To assemble a sparse matrix is taken to cost at least this many products with it.
+_ASSEMBLY = 20
+# Where the vectors are on a GPU, a pass on the host is taken to cost this many.
+_ON_THE_HOST = 10
 
 
 class Costs:
-    def __init__(self, backend: Backend, row_length: int) -> None:
+    def __init__(self, backend: Backend, row_length: int, matrix_entries: int = 0) -> None:
+        """``matrix_entries`` are those that a product reads, if B is a sparse matrix."""
         size, self._ranks = backend.global_size, backend.ranks
         self._size = size
         self._call, self._entries = _CALL / size, row_length
         passes = 40 + min(_DENSE_PRODUCT / size, 2 * size)
         if row_length < size:
             passes = min(10 + 5 * row_length, 2 * passes)
+        if matrix_entries:
+            passes = 2 + 2 * matrix_entries / size
+        self._assembly = _ASSEMBLY if matrix_entries else 0
+        self._host = 1 if backend.device == "cpu" else _ON_THE_HOST
         self._product = passes + 20 * self._call
 
     def _of(self, passes: float, calls: float) -> float:
@@ -37,7 +46,7 @@ class Costs:
     @property
     def point(self) -> float:
         """f, its gradient and the loop's own work."""
-        return 1.25 + self._of(25, 60)
+        return 1.25 + self._assembly + self._of(25, 60)
 
     @property
     def probe(self) -> float:
@@ -72,6 +81,26 @@ class Costs:
     @property
     def circulant(self) -> float:
         return self._of(18, 20)
+
+    def forming(self, multiplications: int) -> float:
+        return self._on_host(5 * multiplications, 50)
+
+    @property
+    def copying(self) -> float:
+        return self._on_host(8 * self._entries * self._size, 20)
+
+    @property
+    def ordering(self) -> float:
+        return self._on_host(200 * self._entries * self._size, 400)
+
+    def factor(self, entries: float, work: float, is_supernodal: bool) -> float:
+        return self._on_host((0.4 if is_supernodal else 1) * (90 * entries + 0.3 * work), 50)
+
+    def factor_solve(self, entries: float) -> float:
+        return self._on_host(5 * entries + 10 * self._size, 10)
+
+    def _on_host(self, elements: float, calls: float) -> float:
+        return self._of(self._host * elements / self._size, calls)
 
     def pairs(self, count: int) -> float:
         return self._of(8 + 1.2 * count, 15 + count / 2)

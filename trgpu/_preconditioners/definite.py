@@ -1,7 +1,34 @@
-"""A positive definite stand-in for the inverse of a small symmetric matrix."""
+"""Positive definite stand-ins for symmetric matrices that may not be."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
+
+from .._backends.vector import Table
+
+# Parts of what each row lacks of diagonal dominance.
+_RAISES = (0.01, 0.2, 1.01)
+
+
+def raised_diagonals(
+    xp: Any, diagonal: Table, beside: Callable[[Table], Table], accuracy: float
+) -> Iterator[Table]:
+    """Ever higher ones, of which the last makes any matrix definite.
+
+    ``beside`` multiplies by the magnitudes of the other entries. Only rows that are not dominant
+    are raised, so that one bad patch does not spoil the rest.
+    """
+    diagonal = abs(diagonal)
+    diagonal = xp.where(diagonal > 0, diagonal * (1 + accuracy), 1.0)
+    yield diagonal
+    plain, scaled = (
+        xp.maximum(beside(units) / units - diagonal, 0)
+        for units in (xp.ones(len(diagonal)), diagonal**-0.5)
+    )
+    yield from (diagonal + share * xp.minimum(plain, scaled) for share in _RAISES)
+    yield _RAISES[-1] * (diagonal + scaled)
 
 
 def definite_inverse(matrix: np.ndarray, floor: float) -> np.ndarray:

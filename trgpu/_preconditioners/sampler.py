@@ -7,8 +7,12 @@ from .._models.trouble import NumericalTrouble
 
 
 class Sampler:
-    def __init__(self, curvature: Curvature, allowance: float) -> None:
+    def __init__(
+        self, curvature: Curvature, allowance: float, damping: Vector | None = None
+    ) -> None:
+        """``damping`` is the diagonal λD² that the region adds to B, on its boundary."""
         self.curvature, self.backend = curvature, curvature.backend
+        self.damping = damping
         self._limit = curvature.products + allowance
         # Anything smaller than this share of its row may be error.
         self.resolution = max(10 * curvature.accuracy, 1e-9)

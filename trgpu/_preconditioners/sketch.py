@@ -6,8 +6,12 @@ from dataclasses import dataclass, field
 from .._backends.base import Backend, Vector, power_of_two
 from .._backends.vector import Table
 from . import scattered
+from .border import Bordered
 from .costs import MEMORY, Costs
+from .learned import Inverse
 from .sampler import Sampler
+from .sliced import Matrix
+from .source import Source
 from .stencil import MOST_DENSE_ROWS, Stencil
 
 _SEED = 20
@@ -16,6 +20,8 @@ _CURRENT, _WORST = 0.01, 0.1
 # A pattern with more than this share of its rows wrong is given up.
 _MOST_WRONG = 0.05
 _MOST_LOOKS = 4
+# What a look at a few rows is likely to take.
+_SURVEY_PRICE = 6
 
 
 @dataclass
@@ -37,7 +43,7 @@ class SketchState:
     first_reading: int = 0
 
 
-class Sketch:
+class Sketch(Source):
     def __init__(self, backend: Backend) -> None:
         self.state, self.backend = SketchState(), backend
 
@@ -46,8 +52,11 @@ class Sketch:
         return self.state.stencil.row_length > 0
 
     @property
+    def is_dense(self) -> bool:
+        return self.state.is_dense
+
+    @property
     def row_length(self) -> int:
-        """Entries a row, which is n until fewer have been seen."""
         is_sparse = self.is_surveyed and not self.state.is_dense
         return self.state.stencil.row_length if is_sparse else self.backend.global_size
 
@@ -63,7 +72,6 @@ class Sketch:
 
     @property
     def width(self) -> int:
-        """How far from the diagonal the entries lie, at most."""
         stencil = self.state.stencil
         if self.state.pattern is not None:
             return self.state.width
@@ -78,6 +86,25 @@ class Sketch:
             + 2 * len(self.state.stencil.border) * vector
         )
 
+    @property
+    def unit(self) -> float:
+        return self.state.factor
+
+    @property
+    def values(self) -> Table | None:
+        return self.state.products
+
+    @property
+    def pattern(self) -> Table | None:
+        return self.state.pattern
+
+    @property
+    def readings(self) -> range:
+        return range(self.state.first_reading, self.state.readings + 1)
+
+    def survey_price(self, costs: Costs) -> float:
+        return _SURVEY_PRICE
+
     def price(self, costs: Costs) -> float:
         """Of one reading, and of finding the pattern first if need be."""
         state = self.state
@@ -87,7 +114,6 @@ class Sketch:
         return reading + costs.scattered_pattern if self.bytes < MEMORY / 8 else math.inf
 
     def survey(self, sampler: Sampler) -> bool:
-        """Look at a few rows. True if they are sparse."""
         stencil = self.state.stencil
         try:
             stencil.survey(sampler)
@@ -100,7 +126,6 @@ class Sketch:
         return not self.state.is_dense
 
     def read(self, sampler: Sampler) -> bool:
-        """Bring the sketch up to date. False if its pattern has proved wrong."""
         state, witness = self.state, self._witness(sampler)
         if state.products is not None:
             errors = self._errors(*witness)
@@ -108,6 +133,8 @@ class Sketch:
                 return True
         while state.pattern is not None or self._find_pattern(sampler):
             self._take_products(sampler)
+            if not sampler.curvature.is_symmetric:
+                state.factor = math.copysign(state.factor, self.backend.dot(*witness))
             errors, border = self._errors(*witness), state.stencil.border
             wrong = int((errors > math.sqrt(sampler.resolution)).sum())
             if not (wrong and sampler.left > self.slots and self._look_again(sampler, errors)):
@@ -125,7 +152,31 @@ class Sketch:
     def release(self) -> None:
         self.state.products, self.state.border = None, ()
 
-    def arrays(self, free: Vector | None) -> tuple[Table, ...]:
+    def band(self, free: Vector | None) -> Table:
+        backend = self.backend
+        band = backend.xp.empty((backend.size, self.width + 1))
+        scalars = (self.slots, self.width + 1, self.unit)
+        backend.run_rows("pack_band", backend.size, (band, *self._arrays(free)), scalars)
+        return band
+
+    def packed(self, free: Vector | None, out: Matrix | None) -> Matrix:
+        backend, arrays = self.backend, self._arrays(free)
+        out = out or Matrix.empty(backend, (arrays[1] >= 0).sum(axis=0, dtype="int32"))
+        backend.run_rows(
+            "pack_matrix", backend.size, (*out.arrays, *arrays), (self.slots, self.unit)
+        )
+        return out
+
+    def completed(self, inverse: Inverse, free: Vector | None) -> Inverse:
+        dense = zip(self.state.stencil.border, self.state.border, strict=True)
+        if not (border := [pair for pair in dense if free is None or free[pair[0]] > 0]):
+            return inverse
+        rows, columns = zip(*border, strict=True)
+        if free is not None:
+            columns = tuple(column * free for column in columns)
+        return Bordered(self.backend, inverse, rows, columns, self.unit)
+
+    def _arrays(self, free: Vector | None) -> tuple[Table, ...]:
         """As the kernels take a sketch, without the dense rows and the variables held fixed."""
         backend, state = self.backend, self.state
         mask = backend.xp.ones(backend.size, backend.dtype) if free is None else free.copy()

@@ -147,10 +147,14 @@ class ConjugateGradients:
         """The τ for which z + τd is on the boundary."""
         return boundary_root(self._zz, self._zd, self._dd, radius)
 
+    def value_at(self, tau: float) -> float:
+        """m(z + τd)"""
+        return self.value + tau * (0.5 * tau * self.sums.curvature - self.sums.rho)
+
     def point(self, out: Vector, tau: float = 0.0) -> Step:
         """z + τd as a step. Its length and slope are measured, since recurrences drift."""
         problem, backend = self.problem, self._backend
         s = backend.combine(out, (1.0, self.z), (tau, self.d)) if tau else self.z
-        value = self.value + tau * (0.5 * tau * self.sums.curvature - self.sums.rho)
+        value = self.value_at(tau)
         slope = backend.dot(problem.gradient, s, problem.gradient_factor)
         return Step(s, 1.0, slope, 2 * (value - slope), problem.metric.length(s), tau > 0)

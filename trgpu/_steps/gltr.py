@@ -13,6 +13,7 @@ import numpy as np
 
 from .._models.dense import norm
 from .conjugate_gradients import ConjugateGradients, Descent, Stop
+from .davidson import FEWEST_VECTORS, Davidson
 from .exact import solve_spectral
 from .lanczos import Lanczos
 from .quadratic import Quadratic
@@ -99,6 +100,8 @@ class Gltr(KrylovMethod):
     def solve(self, radius: float) -> StepMethod:
         problem, backend = self.problem, self.problem.backend
         effort = problem.effort
+        if effort.keeps_shape and effort.basis_size >= FEWEST_VECTORS:
+            return Davidson(problem, radius, self._wary)
         cg = ConjugateGradients(problem, effort.basis_size if effort.expects_boundary else 0)
         stop = cg.run(radius, only_z=True)
         if stop is Stop.FINISHED:

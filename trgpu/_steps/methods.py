@@ -28,6 +28,8 @@ class Method(NamedTuple):
     adaptive: bool = False
     # A dense step that disappoints gets a second-order correction.
     corrects: bool = False
+    # Where J is square and not dense, Newton's steps on J itself come first.
+    solves_equations: bool = False
 
 
 METHODS = {

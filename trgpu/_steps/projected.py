@@ -45,7 +45,7 @@ class Projected(StepMethod):
     def _solve(self, radius: float) -> Step:
         problem, backend = self.problem, self.problem.backend
         self._cauchy_search(0.5 * radius)
-        warm_starts, on_boundary = problem.warm_starts, False
+        warm_starts, on_boundary, multiplier = problem.warm_starts, False, None
         is_hasty = problem.effort.is_hasty and not problem.curvature.is_formed
         for _ in range(self._most_faces):
             mask, free = self._room.free_mask(backend, self._s)
@@ -60,7 +60,7 @@ class Projected(StepMethod):
                 face.effort = face.effort._replace(max_iterations=most)
             step = self._method(face).step(room)
             del face, mask
-            reached = self._follow(step)
+            reached, multiplier = self._follow(step), step.multiplier
             on_boundary = on_boundary or (reached and step.on_boundary)
             if is_hasty:
                 warm_starts.face_iterations = _next_limit(warm_starts.face_iterations, reached)
@@ -70,7 +70,8 @@ class Projected(StepMethod):
         slope = backend.dot(problem.gradient, self._s, problem.gradient_factor)
         length = problem.metric.length(self._s)
         on_boundary = on_boundary or length >= 0.49 * radius
-        return Step(self._s, 1.0, slope, 2 * (self._value - slope), length, on_boundary)
+        curvature = 2 * (self._value - slope)
+        return Step(self._s, 1.0, slope, curvature, length, on_boundary, multiplier)
 
     def _cauchy_search(self, radius: float) -> None:
         """Backtrack along the projected gradient path, from where the last search pointed."""

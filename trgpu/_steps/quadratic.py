@@ -24,7 +24,7 @@ from .._preconditioners.recycling import Harvest
 class WarmStarts:
     """What step methods carry from one subproblem to the next, in the user's units."""
 
-    # The hook step's last λ.
+    # The last step's λ.
     multiplier: float = 0.0
     # The multiple of the gradient at which the last projected search found its minimum.
     cauchy_multiple: float = math.inf
@@ -50,6 +50,10 @@ class Effort(NamedTuple):
     faces: int = 3
     # Whether it may leave a face unsolved while the faces keep changing.
     is_hasty: bool = False
+    # Whether the preconditioner is costly and good enough for Davidson's method on the boundary.
+    keeps_shape: bool = False
+    # For that method: the least λ, in the user's units.
+    least_multiplier: float = 0.0
     # Keeps CG's directions and products.
     harvest: Harvest | None = None
     out_of_time: Callable[[int], bool] = lambda iterations: False

@@ -1,11 +1,12 @@
 """Judges two preconditioners by how far each lowers one model, for one price."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from .._models.trouble import NumericalTrouble
 from .._preconditioners.choice import Runner
-from .conjugate_gradients import ConjugateGradients
+from .conjugate_gradients import ConjugateGradients, Stop
 from .quadratic import Quadratic
 
 # The challenger has finished once its residual has fallen by this factor.
@@ -13,23 +14,43 @@ _FINISH = 0.03
 
 
 def wins_race(
-    problem: Quadratic, challenger: Runner, holder: Runner, length: float, margin: float
+    descend: Callable[[Runner, float, float, float], tuple[float, float]],
+    challenger: Runner,
+    holder: Runner,
+    length: float,
+    margin: float,
 ) -> bool:
-    """The challenger may spend ``length``, and the holder ``margin`` times what it has spent."""
-    value, spent = _descend(problem, challenger, length, _FINISH, -math.inf)
-    return value < 0 and value < _descend(problem, holder, margin * spent, 0.0, value)[0]
+    """The challenger may spend ``length``, and the holder ``margin`` times what it has spent.
+
+    ``descend`` takes a runner, its allowance, a tolerance and a value that is low enough. It gives
+    the value that was reached, which starts at zero, and the price of getting there.
+    """
+    value, spent = descend(challenger, length, _FINISH, -math.inf)
+    return value < 0 and value < descend(holder, margin * spent, 0.0, value)[0]
 
 
-def _descend(
-    problem: Quadratic, runner: Runner, allowance: float, tolerance: float, goal: float
+def iterations_for(runner: Runner, allowance: float) -> int:
+    return max(round(allowance / runner[1]), 1)
+
+
+def descend_by_cg(
+    problem: Quadratic,
+    radius: float,
+    runner: Runner,
+    allowance: float,
+    tolerance: float,
+    goal: float,
 ) -> tuple[float, float]:
-    """The model's value where CG ends, and the price of getting there."""
+    """Only as far as the boundary, where it gains nothing to favour the flat variables."""
     preconditioner, price = runner
-    iterations = max(round(allowance / price), 1)
+    iterations = iterations_for(runner, allowance)
     effort = problem.effort._replace(tolerance=tolerance, max_iterations=iterations)
     try:
         cg = ConjugateGradients(replace(problem, preconditioner=preconditioner, effort=effort))
-        cg.run(problem.largest_radius, goal=goal)
+        stop = cg.run(radius, goal=goal)
     except NumericalTrouble:
         return 0.0, 0.0
-    return cg.value, max(cg.iterations, 1) * price
+    is_cut = stop is not Stop.FINISHED and radius < problem.largest_radius
+    return cg.value_at(cg.boundary_multiple(radius) if is_cut else 0.0), max(
+        cg.iterations, 1
+    ) * price

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
-from .._backends.base import Backend, Vector
+from .._backends.base import Backend, Vector, power_of_two
 from .._models.callables import UserFunction, as_vector
 from .._models.curvature import Curvature
 from .._models.model import Model
@@ -54,6 +54,8 @@ class SubproblemsState:
     warm_starts: WarmStarts = field(default_factory=WarmStarts)
     # The last step's length over its gradient's: a rough 1 / ‖B‖. Zero if there is none to trust.
     inverse_curvature: float = 0.0
+    # While the steps are Newton's on J itself: the last one's whole length, if it was accurate.
+    newton_length: float = math.nan
 
 
 class Subproblems:
@@ -122,6 +124,12 @@ class Subproblems:
         problem.position = point.size / point.metric.unit
         return problem
 
+    def in_users_units(self, point: Point, curvature: Curvature, length: float) -> Quadratic:
+        """For a method that scales its own work. Only steps are rescaled, by about ``length``."""
+        unit, metric = power_of_two(length / point.metric.unit), Diagonal(point.metric)
+        settings = (self.effort, self.state.warm_starts, unit, 1.0, unit, math.nan)
+        return Quadratic(self._model.backend, curvature, point.gradient, metric, *settings)
+
     def solve(self, point: Point, problem: Quadratic, build: MethodFactory) -> Subproblem:
         """With the method that ``build`` makes, kept inside the bounds if there are any."""
         box = self._model.box
@@ -132,6 +140,13 @@ class Subproblems:
         """Take the next subproblem's units from this step, which saves a product."""
         length, slope = step.length / start.metric.unit, start.gradient_length
         self.state.inverse_curvature = min(length / slope, 1e300) if slope else 0.0
+
+    def note_newton_on_jacobian(self, length: float) -> None:
+        self.state.newton_length = length
+
+    @property
+    def steps_on_jacobian(self) -> bool:
+        return not (self._model.knows_gradient and math.isnan(self.state.newton_length))
 
     def forget(self) -> None:
         self.state.inverse_curvature = 0.0

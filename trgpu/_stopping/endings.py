@@ -142,6 +142,14 @@ def not_a_root(norm: float) -> Ending:
     )
 
 
+def no_way_on(norm: float) -> Ending:
+    return Ending(
+        Status.STALLED,
+        f"Jacobian-free steps no longer lower the residual's norm, {norm:.3g}. Try another x0, or "
+        "give jac_sparsity or a jac with its transpose, which can get past a singular Jacobian.",
+    )
+
+
 def trouble(cause: NumericalTrouble, where: str) -> Ending:
     status = Status.NON_FINITE if cause.is_non_finite else Status.STALLED
     advice = "Check it there, or keep x where it is defined with bounds or another x0"

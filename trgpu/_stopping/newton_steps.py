@@ -76,6 +76,8 @@ class NewtonSteps:
             max_iterations=min(10 * size + 50, 10_000),
             faces=SMALL,
         )
+        if not is_dense and subproblems.learns(curvature):
+            subproblems.choice.refresh(curvature, point.metric)
         preconditioner = Diagonal(point.metric) if is_dense else self.preconditioner(point)
         problem = subproblems.quadratic(point, curvature, preconditioner, reach, effort)
         before = curvature.products

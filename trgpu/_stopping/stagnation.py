@@ -70,7 +70,7 @@ class Stagnation:
         """Whether f is straight along the step by its gradients, yet fell by another amount."""
         if not step.on_boundary or abs(outcome.actual + step.slope) < -0.1 * step.slope:
             return False
-        if abs(step.curvature) > -0.1 * step.slope:
+        if abs(step.curvature) > -0.1 * step.slope or not self._model.knows_gradient:
             return False
         end_slope = self._model.backend.dot(trial.gradient, step.vector, step.factor)
         return abs(end_slope - step.slope) < -0.05 * step.slope

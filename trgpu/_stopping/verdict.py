@@ -46,7 +46,12 @@ class Stopping:
     def __init__(
         self, model: Model, subproblems: Subproblems, limits: Limits, clock: Clock, dense: bool
     ) -> None:
-        self._model, self._limits, self._clock = model, limits, clock
+        self._model, self._subproblems, self._limits, self._clock = (
+            model,
+            subproblems,
+            limits,
+            clock,
+        )
         journey = self._journey = Journey()
         self.tolerances = Tolerances(model, limits)
         newton_steps = NewtonSteps(model, subproblems, journey, clock, dense)
@@ -79,11 +84,12 @@ class Stopping:
             self._runaway.note_step(point, trial, step)
         self._has_doubted, self._if_no_escape = False, None
 
-    def note_rejection(self, outcome: Outcome, nit: int) -> bool:
+    def note_rejection(self, point: Point, outcome: Outcome, nit: int) -> bool:
         """True if a verdict is due before any shorter step is tried."""
         self._stagnation.note_failure(outcome)
         is_news = not (self._has_doubted or self.tolerances.are_given or self._if_no_escape)
         self._in_doubt = outcome.at_round_off and is_news
+        self._in_doubt |= not self._has_doubted and self._is_newton_step_short(point)
         return self._in_doubt or self.limit_reached(nit) is not None
 
     def note_dead_end(self) -> None:
@@ -129,6 +135,10 @@ class Stopping:
             return self._runs_off(point, is_open=True) or self._unless_saddle(point)
         if ending := runaway.to_infinity(point, is_stuck) or runaway.under_way(point):
             return ending
+        if self._subproblems.steps_on_jacobian:
+            ending = self._by_the_residual(point, is_stuck)
+            if ending or not (is_stuck and self._model.knows_gradient):
+                return ending
         if is_stuck:
             return self._when_stuck(point, nit)
         if not is_default:
@@ -153,6 +163,21 @@ class Stopping:
         elif self._journey.distance and not step.on_boundary:
             self._lead = subproblem._replace(radius=0.0)
         return None
+
+    def _by_the_residual(self, point: Point, is_stuck: bool) -> Ending | None:
+        """The loop's own Newton steps on J show the error in x, and there may be no gradient."""
+        in_doubt, self._in_doubt = self._in_doubt or is_stuck, False
+        self._has_doubted |= in_doubt
+        is_near = not self.tolerances.are_given and self._is_newton_step_short(point)
+        if (is_near or in_doubt) and self._is_root(point):
+            return self._runs_off(point, is_open=in_doubt) or self._stationary(point)
+        if is_stuck and not self._model.knows_gradient:
+            return self._stalled(point)
+        return None
+
+    def _is_newton_step_short(self, point: Point) -> bool:
+        length = self._subproblems.state.newton_length
+        return length < math.inf and length <= Resolution.at(point, self._journey).length
 
     def _when_stuck(self, point: Point, nit: int) -> Ending | None:
         """A loose solve, a collapsed radius or a stale B may have hidden the way. The test's own
@@ -238,6 +263,8 @@ class Stopping:
         model, stagnation = self._model, self._stagnation
         if ending := self._runs_off(point, is_open=True, is_claimed=False):
             return ending
+        if not (stagnation.culprit or model.knows_gradient):
+            return endings.no_way_on(self.tolerances.error(point))
         if not stagnation.culprit:
             return endings.stalled(
                 model.value_source, model.gradient_source, model.curvature_source

@@ -22,7 +22,7 @@ from .raw import RawModule
 
 _SHARED = "bool_ complex128 dtype finfo float32 float64 inf int32 int64 nan newaxis pi uint64"
 _ELEMENTWISE = (
-    "abs absolute add arctan copysign cos cosh divide exp expm1 fmax fmin hypot isfinite isinf "
+    "abs absolute add arctan copysign cos cosh divide equal exp expm1 fmax fmin hypot isfinite isinf "
     "isnan log log1p log2 logaddexp logical_and logical_not logical_or matmul maximum minimum "
     "multiply negative nextafter power reciprocal sign sin sinh sqrt square subtract tan tanh "
     "where"

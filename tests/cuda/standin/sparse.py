@@ -24,6 +24,7 @@ class _Compressed:
     format = property(lambda self: self._host.format)
     ndim = property(lambda self: self._host.ndim)
     nnz = property(lambda self: self._host.nnz)
+    indptr = property(lambda self: on_device(lambda _: self._host.indptr, self.data))
     T = property(lambda self: self._derive(self._host.T))
 
     def _derive(self, host):

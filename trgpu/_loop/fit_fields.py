@@ -1,0 +1,141 @@
+"""What a fit says of a point beside x: its residual, its bounds and its standard errors."""
+
+import math
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from .._backends.base import Vector
+from .._models.gauss_newton import FitPoint, GaussNewton
+from .._models.jacobians import DenseJacobian, Jacobian, SparseJacobian
+from .._models.lazy import Deferred
+from .._models.model import Export
+from .._sparse.variances import variances
+
+Fields = dict[str, Callable[[], Any]]
+# A sparse J of so few columns and elements is decomposed as a dense one, to twice the digits.
+_FEW_COLUMNS, _FEW_ELEMENTS = 500, 10**7
+
+
+def fit_fields(model: GaussNewton, point: FitPoint, export: Export, is_final: bool) -> Fields:
+    backend, unit, value = model.backend, model.value_unit, point.value
+    residual = None if math.isnan(point.residual_norm) else point.residual
+    gradient = point.gradient if point.has_gradient and model.knows_gradient else None
+    final = cache(partial(_final_jacobian, model, point))
+
+    def in_units(vector: Vector | None) -> Vector | None:
+        if vector is None or unit == 1:
+            return vector
+        return backend.combine(backend.xp.empty_like(vector), (unit, vector))
+
+    def jac() -> Any:
+        jacobian = final()[0]
+        if isinstance(jacobian, DenseJacobian):
+            return export(backend.from_host(jacobian.given), jacobian.given.shape)
+        return jacobian and jacobian.given
+
+    fields: Fields = {
+        "fun": lambda: export(in_units(residual), model.residual_shape),
+        "cost": lambda: value * unit * unit,
+        "grad": lambda: export(in_units(in_units(gradient))),
+        "jac": jac,
+    }
+    if model.front_end == "root":
+        return fields
+    return (
+        fields | _error_fields(model, final, export) | _bound_fields(model, point, export, is_final)
+    )
+
+
+def _final_jacobian(model: GaussNewton, point: FitPoint) -> tuple[Jacobian | None, float]:
+    """J, weighted so that JᵀJ is the cost's curvature; and what stands for ‖r‖² in s².
+
+    With a loss, those give Huber's estimate of the covariance.
+    """
+    jacobian, backend = point.jacobian, model.backend
+    if jacobian is None or model.loss is None:
+        return jacobian, 2 * point.value
+    bends = model.loss.at(backend, point.residual, model.value_unit)[2]
+    weights = backend.contiguous(backend.xp.maximum(bends, np.finfo(float).eps))
+    # A masked residual is zero, where a loss has a curvature of one.
+    count, signed, positive = (
+        float(total) - jacobian.masked_rows
+        for total in (bends.size, backend.xp.sum(bends), backend.xp.sum(weights))
+    )
+    squares = backend.to_host(point.pull).astype(float) ** 2
+    spread = float(squares.sum()) * count * positive / signed**2 if signed > 0 else math.inf
+    return jacobian.weighted(weights, point.pull), spread
+
+
+def _bound_fields(model: GaussNewton, point: FitPoint, export: Export, is_final: bool) -> Fields:
+    backend, box, unit = model.backend, model.box, model.value_unit
+    x, free_gradient = point.x, point.free_gradient if point.has_gradient else None
+
+    def active_mask() -> Any:
+        if box is None:
+            return export(backend.xp.zeros(backend.size, int))
+        xp = backend.xp
+        return export(xp.where(xp.equal(x, box.lower), -1, xp.equal(x, box.upper).astype(int)))
+
+    def optimality() -> float:
+        if free_gradient is None:
+            return math.nan
+        return max(backend.gather(float(abs(free_gradient).max()) if x.size else 0.0)) * unit * unit
+
+    fields: Fields = {"active_mask": active_mask, "optimality": optimality}
+    if backend.distributed and not is_final:
+        del fields["optimality"]  # It takes every rank, and a callback may read it on one alone.
+    return fields
+
+
+def _error_fields(
+    model: GaussNewton, final: Callable[[], tuple[Jacobian | None, float]], export: Export
+) -> Fields:
+    backend = model.backend
+
+    @cache
+    def matrix() -> np.ndarray | None:
+        jacobian, squares = final()
+        is_dense = isinstance(jacobian, DenseJacobian)
+        return jacobian.covariance(squares, model.unfixed()) if is_dense else None  # type: ignore[union-attr]
+
+    def covariance() -> Any:
+        return (
+            None if (whole := matrix()) is None else export(backend.from_host(whole), whole.shape)
+        )
+
+    def exported(errors: np.ndarray | None) -> Any:
+        with backend.activate():
+            return None if errors is None else export(backend.from_host(errors))
+
+    def stderr() -> Any:
+        jacobian, squares = final()
+        if isinstance(jacobian, SparseJacobian):
+            errors = partial(_sparse_errors, jacobian.detached(), squares, model.unfixed())
+            return Deferred(lambda: exported(errors()))
+        return (
+            None
+            if (whole := matrix()) is None
+            else export(backend.from_host(np.sqrt(whole.diagonal())))
+        )
+
+    return {"covariance": covariance, "stderr": stderr}
+
+
+def _sparse_errors(jacobian: SparseJacobian, squares: float, free: np.ndarray) -> np.ndarray | None:
+    rows = jacobian.on_host()
+    if free.size <= _FEW_COLUMNS and math.prod(rows.shape) <= _FEW_ELEMENTS:
+        return np.sqrt(jacobian.as_dense().covariance(squares, free).diagonal())
+    errors = np.zeros(free.size)
+    if not np.isfinite(rows.data).all():
+        return errors + math.nan
+    if free.any():
+        if (found := variances(rows[:, free])) is None:
+            return None
+        spare = rows.shape[0] - jacobian.masked_rows - found[1]
+        is_open = np.isinf(found[0]) | (spare <= 0)
+        with np.errstate(all="ignore"):
+            errors[free] = np.where(is_open, math.inf, np.sqrt(found[0] * squares / spare))
+    return errors

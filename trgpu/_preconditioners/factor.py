@@ -1,0 +1,80 @@
+"""A sparse factorisation on the host, which is counted before it is made."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._sparse.libraries import Solve, SuperLu, factoriser
+from .._sparse.ordering import column_counts, fill_reducing_order
+from .._sparse.pattern import Pattern
+from .costs import MEMORY
+from .definite import raised_diagonals
+
+# Elimination needs no pivoting if each diagonal entry is this part of the largest in its row.
+_STRONG = 1e-3
+
+
+@dataclass
+class Plan:
+    order: np.ndarray | None = None
+    pivots: bool = False
+    # The entries in one triangular factor, and the sum of the squares of its columns' lengths.
+    entries: float = 0.0
+    work: float = 0.0
+    # The first reading of the pattern that it is for.
+    reading: int = 0
+
+    def make(self, pattern: Pattern, pivots: bool) -> None:
+        """Whatever rows are exchanged, the factors fit in that of AᵀA (George and Ng)."""
+        self.order, self.pivots, self.entries, self.work = None, pivots, np.inf, np.inf
+        graph = pattern.graph()
+        if pivots:
+            lengths = np.diff(pattern.starts).astype(float)
+            if 20 * lengths @ lengths > MEMORY:
+                return
+            graph = graph @ graph
+        self.order = fill_reducing_order(graph)
+        counts = column_counts(graph, self.order).astype(float)
+        self.entries, self.work = float(counts.sum()), float(counts @ counts)
+
+
+def needs_pivoting(pattern: Pattern, values: np.ndarray) -> bool:
+    sizes = abs(values)
+    largest = np.maximum.reduceat(sizes, pattern.starts[:-1])
+    return bool((sizes[pattern.diagonal] < _STRONG * largest).any())
+
+
+class Factoriser:
+    """For matrices of one pattern."""
+
+    def __init__(self, pattern: Pattern, plan: Plan, is_symmetric: bool) -> None:
+        assert plan.order is not None
+        self.pattern, self._is_symmetric, order = pattern, is_symmetric, plan.order
+        self._library = (
+            factoriser(pattern, order) if is_symmetric else SuperLu(pattern, order, plan.pivots)
+        )
+
+    def factorise(
+        self, values: np.ndarray, accuracy: float, may_be_indefinite: bool
+    ) -> Solve | None:
+        """A symmetric matrix is made positive definite. ``values`` is overwritten."""
+        for diagonal in self._diagonals(values, accuracy):
+            values[self.pattern.diagonal] = diagonal
+            if solve := self._library.factorise(values, may_be_indefinite and self._is_symmetric):
+                return solve
+        return None
+
+    def _diagonals(self, values: np.ndarray, accuracy: float) -> Iterator[np.ndarray]:
+        pattern, diagonal = self.pattern, values[self.pattern.diagonal]
+        if not self._is_symmetric:
+            # An empty row is that of a variable which is held fixed.
+            yield np.where(np.add.reduceat(abs(values), pattern.starts[:-1]) > 0, diagonal, 1.0)
+            return
+
+        def beside(units: np.ndarray) -> np.ndarray:
+            sizes = abs(values)
+            sizes[pattern.diagonal] = 0
+            return pattern.matrix(sizes) @ units
+
+        yield from raised_diagonals(np, diagonal, beside, accuracy)

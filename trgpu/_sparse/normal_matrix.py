@@ -1,0 +1,47 @@
+"""JᵀJ for a sparse J, within a budget."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+_SAMPLE = 64
+
+
+def forming_work(row_starts: Any) -> int:
+    """The multiplications that `normal_matrix` makes, for a J in CSR form."""
+    lengths = (row_starts[1:] - row_starts[:-1]).astype("float64")
+    squares = lengths * lengths
+    return int((squares * ~_is_dense(lengths)).sum())
+
+
+def normal_matrix(rows: Any, most_entries: int, *, whole: bool = False) -> Any:
+    """JᵀJ in CSR form, or None if it would have more than ``most_entries``.
+
+    A dense row would fill it, and costs CG only one iteration, so only its diagonal is kept,
+    unless the ``whole`` is asked for.
+    """
+    is_dense = _is_dense(np.diff(rows.indptr).astype(float))
+    if is_dense.any() and not whole:
+        roots = np.sqrt(np.asarray(rows[is_dense].power(2).sum(axis=0)).reshape(-1))
+        rows = scipy.sparse.vstack([rows[~is_dense], scipy.sparse.diags(roots)], "csr")
+    columns = rows.T.tocsr()
+    lengths = np.diff(rows.indptr).astype(float)
+    if lengths @ lengths > most_entries and _entries(rows, columns) > most_entries:
+        return None
+    # Transposing sorts the indices.
+    return (columns @ rows).T.tocsr()
+
+
+def _is_dense(lengths: Any) -> Any:
+    """Whether a row alone would give JᵀJ many more entries than J has."""
+    return lengths * lengths > 10 * lengths.sum() + 100
+
+
+def _entries(rows: Any, columns: Any) -> float:
+    """An estimate, from a few rows of JᵀJ that are chosen in proportion to their work."""
+    touched = np.append(0, np.diff(rows.indptr)[columns.indices].cumsum())[columns.indptr]
+    marks = (np.arange(_SAMPLE) + 0.5) / _SAMPLE * touched[-1]
+    chosen = np.searchsorted(touched, marks) - 1
+    found = np.diff((columns[chosen] @ rows).indptr)
+    return touched[-1] * (found / np.diff(touched)[chosen]).mean()
