@@ -50,6 +50,12 @@ class Resolution(NamedTuple):
         moves += self.least
         return backend.combine(moves, (self.relative, moves))
 
+    def covers(self, point: Point, step: Step) -> bool:
+        """Whether ``step`` makes no correction that matters."""
+        backend = point.metric.backend
+        beyond = abs(backend.combine(backend.empty(), (step.factor, step.vector))) > self.moves(point)
+        return not any(backend.gather(float(beyond.any())))
+
     def root_moves(self, point: Point, journey: Journey) -> Vector:
         """Ample `moves`. An unknown whose root is zero is given the size of the others, or the
         size that x has had, up to 1."""

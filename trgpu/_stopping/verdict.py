@@ -38,6 +38,8 @@ class StoppingState:
     missed_at: float = math.inf
     # Once a point has kept the promise: a bound on the gradient norm after its Newton step.
     kept_at: float = -math.inf
+    # Whether the last step was Newton's on J, and moved no variable by an amount that matters.
+    is_polished: bool = False
 
 
 class Stopping:
@@ -83,6 +85,8 @@ class Stopping:
         if not self.tolerances.are_given:
             self._runaway.note_step(point, trial, step)
         self._has_doubted, self._if_no_escape = False, None
+        is_short = not step.on_boundary and self._is_newton_step_short(point)
+        self.state.is_polished = is_short and Resolution.at(point, self._journey).covers(point, step)
 
     def note_rejection(self, point: Point, outcome: Outcome, nit: int) -> bool:
         """True if a verdict is due before any shorter step is tried."""
@@ -168,7 +172,7 @@ class Stopping:
         """The loop's own Newton steps on J show the error in x, and there may be no gradient."""
         in_doubt, self._in_doubt = self._in_doubt or is_stuck, False
         self._has_doubted |= in_doubt
-        is_near = not self.tolerances.are_given and self._is_newton_step_short(point)
+        is_near = self.state.is_polished and not self.tolerances.are_given
         if (is_near or in_doubt) and self._is_root(point):
             return self._runs_off(point, is_open=in_doubt) or self._stationary(point)
         if is_stuck and not self._model.knows_gradient:
