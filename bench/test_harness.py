@@ -86,9 +86,9 @@ def test_the_held_out_set_has_not_moved() -> None:
         set(PROBLEMS) - set(TUNING)
         == set(HELD_OUT)
         == {
-            *("bundle-adjustment", "colour-transfer", "gaussian-mixture", "hawkes"),
-            *("hyperelasticity", "micromagnetics", "parallel-mri", "radiotherapy"),
-            *("sequence-tagging", "waveform-inversion"),
+            *("awning", "condensate", "cox-survival", "data-assimilation"),
+            *("fluorescence-lifetime", "heat-spreader", "item-response", "power-grid"),
+            *("protein-contacts", "spectral-unmixing"),
         }
     )
 

@@ -7,26 +7,36 @@ from . import (
     atoms,
     cameras,
     chains,
+    condensates,
+    cooling,
     denoising,
     dynamics,
+    exams,
+    fabrics,
     factors,
     fields,
     inverse,
+    lifetimes,
     magnets,
     meshes,
     mixtures,
     networks,
     phases,
     planning,
+    power,
+    proteins,
     regression,
     resonance,
     separable,
     sequences,
     solids,
+    spectra,
     surfaces,
+    survival,
     transport,
     warping,
     waves,
+    weather,
 )
 from .base import Problem
 
@@ -82,9 +92,6 @@ _TUNING = {
     "nmf": Entry(factors.nmf, 30_000, 10_000, convex=False),
     "neural-network": Entry(networks.neural_network, 22_500, 2400, convex=False),
     "morse-alloy": Entry(atoms.morse_alloy, 36_000, 10_000, convex=False),
-}
-# Never tune or trace trgpu on these: they show how it does on problems that did not shape it.
-_HELD_OUT = {
     "sequence-tagging": Entry(sequences.sequence_tagging, 50_000, 12_000, convex=True),
     "hawkes": Entry(sequences.hawkes, 12_000, 2500, convex=True),
     "colour-transfer": Entry(transport.colour_transfer, 1600, 550, convex=True),
@@ -95,6 +102,21 @@ _HELD_OUT = {
     "waveform-inversion": Entry(waves.waveform_inversion, 32**2, 12**2, convex=False),
     "hyperelasticity": Entry(solids.hyperelasticity, 6 * 10**3, 6 * 5**3, convex=False),
     "micromagnetics": Entry(magnets.micromagnetics, 4 * 90**2, 4 * 40**2, convex=False),
+}
+# Never tune or trace trgpu on these: they show how it does on problems that did not shape it.
+_HELD_OUT = {
+    "cox-survival": Entry(survival.cox_survival, 25_000, 4000, convex=True),
+    "protein-contacts": Entry(proteins.protein_contacts, 70_000, 12_000, convex=True),
+    "spectral-unmixing": Entry(spectra.spectral_unmixing, 8 * 72**2, 8 * 26**2, convex=True),
+    "heat-spreader": Entry(cooling.heat_spreader, 100**2, 40**2, convex=True),
+    "item-response": Entry(exams.item_response, 10_000, 2000, convex=False),
+    "data-assimilation": Entry(weather.data_assimilation, 40_000, 4000, convex=False),
+    "condensate": Entry(condensates.condensate, 72**3, 36**3, convex=False),
+    "fluorescence-lifetime": Entry(
+        lifetimes.fluorescence_lifetime, 4 * 72**2, 4 * 24**2, convex=False
+    ),
+    "power-grid": Entry(power.power_grid, 40_000, 5000, convex=False),
+    "awning": Entry(fabrics.awning, 3 * 80**2, 3 * 36**2, convex=False),
 }
 PROBLEMS = _TUNING | _HELD_OUT
 TUNING = tuple(_TUNING)

@@ -42,3 +42,15 @@ def add_transposed_differences(total: Array, down: Array, across: Array) -> Arra
     total[:, 1:] += across[:, :-1]
     total[:, :-1] -= across[:, :-1]
     return total.ravel()
+
+
+def incidence(rows: int, columns: int) -> sparse.csr_matrix:
+    """The differences between neighbours in a flattened grid: those down, then those across."""
+    down, across = (sparse.eye(m - 1, m, 1) - sparse.eye(m - 1, m) for m in (rows, columns))
+    return sparse.vstack(
+        [
+            sparse.kron(down, sparse.eye(columns), format="csr"),
+            sparse.kron(sparse.eye(rows), across, format="csr"),
+        ],
+        format="csr",
+    )
