@@ -55,7 +55,7 @@ def copy_seconds(source: Any) -> float:
     return best_seconds(copy, source.size, synchroniser(source))
 
 
-def _peak_resident_bytes() -> int:
+def peak_resident_bytes() -> int:
     # On Linux getrusage reports the parent's peak if that was higher.
     status = Path("/proc/self/status")
     if status.exists():
@@ -81,7 +81,7 @@ def _measure_solver(method: str, n: int, dtype: str, device: str) -> dict[str, A
         "copy_seconds": copy,
         # Only the host's memory is traced.
         "peak_vectors": peak / problem.x0.nbytes if run.device == "cpu" else None,
-        "peak_resident_bytes": _peak_resident_bytes(),
+        "peak_resident_bytes": peak_resident_bytes(),
     }
 
 

@@ -98,6 +98,22 @@ def pairs() -> str:
     return section("Least squares, bounds and PyTorch", header, rows)
 
 
+def sparse() -> str:
+    rows: list[list[object]] = [
+        [
+            record["title"],
+            size(record["n"]),
+            f"{record['goal']:.7g}",
+            name,
+            duration(seconds),
+            f"{reached:.7g}",
+        ]
+        for record in records("sparse")
+        for name, (seconds, reached) in record["finishes"].items()
+    ]
+    return section("Sparse matrices", ["problem", "n", "goal", "solver", "time", "reached"], rows)
+
+
 def mpi() -> str:
     rows: list[list[object]] = [
         [size(record["n"]), ranks, time_taken(run), run.products, speedup(run, [serial])]
@@ -136,5 +152,5 @@ def targets() -> str:
 
 SECTIONS = (
     *(machines, contest, own_time, scaling, bandwidth, threads),
-    *(two_variables, pairs, mpi, verdicts, cutest, targets),
+    *(two_variables, pairs, sparse, mpi, verdicts, cutest, targets),
 )

@@ -212,6 +212,7 @@ FAILURES = {
     "bfgs": partial(solve, hess="bfgs"),
     "grad=None": partial(solve, grad=None),
     "dense hess": partial(solve, hess=lambda x: np.eye(x.size)),
+    "loss": partial(CHAIN.fit, loss=on_last("huber", "linear")),
     "dense jac": partial(CHAIN.fit, jac=lambda x: np.eye(x.size)),
 }
 

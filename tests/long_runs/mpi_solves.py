@@ -48,5 +48,9 @@ SOLVES = {
     "fit": lambda chain: chain.fit(gtol=1e-6),
     "fit, bounds": lambda chain: chain.fit(bounds=(0.1, 0.95), gtol=1e-6),
     "root": _root,
+    "root, no transpose": lambda chain: chain.fit(
+        trgpu.root, residual=lambda x: np.exp(x) - 1 - chain.x0, jac=None
+    ),
+    "fit, a loss": lambda chain: chain.fit(loss="soft_l1", f_scale=0.1, gtol=1e-7),
     "auto, preconditioned": lambda chain: badly_scaled(chain.comm),
 }

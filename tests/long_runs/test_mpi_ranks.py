@@ -160,6 +160,7 @@ def test_an_error_that_cannot_be_pickled_is_described(case):
         ("dtype", ValueError, "dtype must be the same on every rank, but is float64 on rank 0"),
         ("gtol", ValueError, "gtol must be the same"),
         ("max_time", ValueError, "max_time must be the same"),
+        ("loss", ValueError, "loss and f_scale must be the same"),
         ("another model", RuntimeError, "out of step"),
         ("f is not reduced", ValueError, "f must return the global value"),
         ("no variables", ValueError, "x0 must hold at least one number"),

@@ -1,7 +1,8 @@
 """Newton steps on J itself, for a ``root`` with as many equations as unknowns.
 
 They spare the squared condition of JᵀJ. Where they fail, as they do where J is singular, the loop
-takes least-squares steps for a spell that doubles each time.
+takes least-squares steps for a spell that doubles each time. With no Jᵀ, it takes Newton's with no
+preconditioner instead, since a short run of GMRES keeps clear of J's null space too.
 """
 
 import math
@@ -14,6 +15,7 @@ from .._models.gauss_newton import FitPoint, GaussNewton
 from .._models.metric import Metric
 from .._models.trouble import NumericalTrouble
 from .._preconditioners.choice import Choice, ChoiceState, Runner
+from .._preconditioners.diagonal import Diagonal
 from .._preconditioners.learned import LEARNED
 from .._steps.hybrid import Hybrid, Leg
 from .._steps.minimal_residual import MinimalResidual
@@ -30,6 +32,8 @@ _USELESS = 0.7
 # One that the region has cut to less than this part of its gain is heading for a singular J.
 _SLIGHT = 0.01
 _ATTEMPTS = 4
+# With no Jᵀ there is no other way on, so the run ends after this many such steps.
+_MOST_HELD_BACK = 20
 
 
 @dataclass
@@ -39,6 +43,7 @@ class SquareState:
     # Least-squares steps still to take, and how many the last spell had.
     left: int = 0
     spell: int = 0
+    held_back: int = 0
 
 
 class SquareSystem:
@@ -53,7 +58,8 @@ class SquareSystem:
         """None calls for a least-squares step."""
         model, state, backend = self._model, self.state, self._model.backend
         self._subproblems.note_newton_on_jacobian(math.nan)
-        if state.left or not model.is_square or model.curvature(point).is_dense:
+        is_resting = state.left > 0 and model.knows_gradient
+        if is_resting or not model.is_square or model.curvature(point).is_dense:
             return None
         equations = Equations(model.curvature(point))
         loosest = WITH_A_MATRIX if equations.sparsity else _LOOSEST
@@ -72,22 +78,26 @@ class SquareSystem:
             first = max(point.size, 1.001 * whole.length) or point.metric.unit
             self._radius.begin(first, point.size, backend.eps)
         subproblem = Subproblem(method.problem, method)
+        if state.held_back >= _MOST_HELD_BACK:
+            return subproblem._replace(attempts=0)
         return subproblem._replace(attempts=_ATTEMPTS) if model.knows_gradient else subproblem
 
     def note_step(
         self, subproblem: Subproblem, point: FitPoint, trial: FitPoint, step: Step, outcome: Outcome
     ) -> None:
         state = self.state
+        was_resting, state.left = state.left > 0, max(state.left - 1, 0)
         if not isinstance(subproblem.method, Hybrid):
-            state.left = max(state.left - 1, 0)
             # That work too could have been spared by a factorisation of J.
             self._choice.earn(subproblem.problem.curvature.products)
             return
         state.forcing.note_change(trial.residual_norm / point.residual_norm, False)
-        is_held_back = step.decrease < _SLIGHT * point.value and outcome.ratio < 0.75
-        if is_held_back and self._model.knows_gradient:
-            self.give_way()
-        elif not step.on_boundary:
+        if step.decrease >= _SLIGHT * point.value:
+            state.held_back = 0
+        elif outcome.ratio < 0.75:
+            state.held_back += not self._model.knows_gradient
+            return None if was_resting else self.give_way()
+        if not (step.on_boundary or was_resting):
             state.spell = 0
 
     def give_way(self) -> None:
@@ -109,14 +119,15 @@ class SquareSystem:
         choice, effort, metric = self._choice, self._subproblems.effort, Metric(equations.backend)
         digits = -math.log10(fall_needed) if fall_needed else math.inf
         race = partial(wins_race, partial(self._descend, point, equations))
-        solver, learns = self._solver(point, equations), self._learns
+        solver, learns = self._solver(point, equations), self._learns and not self.state.left
         while True:
             most, before = effort.max_iterations - solver.iterations, solver.iterations
             if learns:
                 choice.renew(equations, metric, digits, race)
                 most = int(min(most, choice.most_products(metric, digits)))
             try:
-                solver.run(choice.base(metric), tolerance, most, effort.out_of_time)
+                preconditioner = choice.base(metric) if learns else Diagonal(metric)
+                solver.run(preconditioner, tolerance, most, effort.out_of_time)
             except NumericalTrouble as trouble:
                 if trouble.culprit != LEARNED or not learns:
                     raise

@@ -46,6 +46,8 @@ class FitState:
     unit: float = 0.0
     # Moré's scaling: the largest norm that each column of J has had.
     column_norms: Vector | None = None
+    # With a sparse J: the largest size that each variable has had.
+    extents: Vector | None = None
     grouped_steps: GroupedSteps | None = None
     # With a loss: the least weight of a residual in B, as a part of its weight in the gradient.
     caution: float = 1.0
@@ -290,8 +292,10 @@ class GaussNewton(Model[FitPoint]):
         state.caution = min(max(10 * fall, backend.eps**0.5), 1.0)
         if state.column_norms is not None and not isinstance(new.jacobian, DenseJacobian):
             # A variable that has doubled may move twice as far, as a point must that is receding.
+            before = abs(old.x) if state.extents is None else state.extents
+            state.extents = backend.xp.maximum(before, abs(new.x))
             with np.errstate(all="ignore"):
-                kept = backend.xp.fmax(backend.xp.fmin(abs(old.x) / abs(new.x), 1), _LEAST_KEPT)
+                kept = backend.xp.fmax(backend.xp.fmin(before / state.extents, 1), _LEAST_KEPT)
             state.column_norms = backend.multiply(kept, kept, state.column_norms)
 
     def noise(self, point: FitPoint) -> float:

@@ -18,22 +18,26 @@ _STRONG = 1e-3
 @dataclass
 class Plan:
     order: np.ndarray | None = None
-    pivots: bool = False
+    # With pivoting: how many of the pattern's entries were not zero. Otherwise, none.
+    pivoted: int = 0
     # The entries in one triangular factor, and the sum of the squares of its columns' lengths.
     entries: float = 0.0
     work: float = 0.0
     # The first reading of the pattern that it is for.
     reading: int = 0
 
-    def make(self, pattern: Pattern, pivots: bool) -> None:
-        """Whatever rows are exchanged, the factors fit in that of AᵀA (George and Ng)."""
-        self.order, self.pivots, self.entries, self.work = None, pivots, np.inf, np.inf
-        graph = pattern.graph()
-        if pivots:
-            lengths = np.diff(pattern.starts).astype(float)
+    def make(self, pattern: Pattern, pivoted: np.ndarray | None) -> None:
+        """``pivoted`` marks the entries of a matrix A whose rows will be exchanged. However they
+        are, the factors fit in that of AᵀA (George and Ng)."""
+        self.order, self.entries, self.work = None, np.inf, np.inf
+        self.pivoted, graph = 0 if pivoted is None else int(pivoted.sum()), pattern.graph()
+        if pivoted is not None:
+            rows = pattern.matrix(pivoted).copy()
+            rows.eliminate_zeros()
+            lengths = np.diff(rows.indptr).astype(float)
             if 20 * lengths @ lengths > MEMORY:
                 return
-            graph = graph @ graph
+            graph = Pattern.around((rows.T @ rows).T.tocsr()).graph()
         self.order = fill_reducing_order(graph)
         counts = column_counts(graph, self.order).astype(float)
         self.entries, self.work = float(counts.sum()), float(counts @ counts)
@@ -51,8 +55,9 @@ class Factoriser:
     def __init__(self, pattern: Pattern, plan: Plan, is_symmetric: bool) -> None:
         assert plan.order is not None
         self.pattern, self._is_symmetric, order = pattern, is_symmetric, plan.order
+        pivots = plan.pivoted > 0
         self._library = (
-            factoriser(pattern, order) if is_symmetric else SuperLu(pattern, order, plan.pivots)
+            factoriser(pattern, order) if is_symmetric else SuperLu(pattern, order, pivots)
         )
 
     def factorise(

@@ -91,11 +91,12 @@ class FactorCandidate(EntriesCandidate):
             return False
         assert held.values is not None
         is_general = not held.state.is_symmetric
-        pivots = is_general and (plan.pivots or needs_pivoting(held.pattern, held.values))
-        if self.needs_plan or pivots != plan.pivots:
+        pivots = is_general and (plan.pivoted > 0 or needs_pivoting(held.pattern, held.values))
+        pivoted = held.values != 0 if pivots else None
+        if self.needs_plan or (pivoted is not None and pivoted.sum() > plan.pivoted):
             self.release()
             plan.reading = held.state.first_reading
-            plan.make(held.pattern, pivots)
+            plan.make(held.pattern, pivoted)
         return True
 
     def release(self) -> None:

@@ -42,6 +42,9 @@ class SuperLu:
     def factorise(self, values: np.ndarray, must_be_definite: bool) -> Solve | None:
         places = self._places
         matrix = scipy.sparse.csc_matrix((values[places.data], places.indices, places.indptr))
+        if self._pivots:
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
         try:
             factors = splu(
                 matrix,

@@ -18,12 +18,13 @@ def forming_work(row_starts: Any) -> int:
 def normal_matrix(rows: Any, most_entries: int, *, whole: bool = False) -> Any:
     """JᵀJ in CSR form, or None if it would have more than ``most_entries``.
 
-    A dense row would fill it, and costs CG only one iteration, so only its diagonal is kept,
-    unless the ``whole`` is asked for.
+    A dense row would fill it, and costs CG only one iteration, so it is left out, unless the
+    ``whole`` is asked for. A trace of its diagonal stands for it, since the rest may be singular.
     """
     is_dense = _is_dense(np.diff(rows.indptr).astype(float))
     if is_dense.any() and not whole:
-        roots = np.sqrt(np.asarray(rows[is_dense].power(2).sum(axis=0)).reshape(-1))
+        dense = rows[is_dense]
+        roots = np.sqrt(dense.power(2).T @ (1 / np.diff(dense.indptr)))
         rows = scipy.sparse.vstack([rows[~is_dense], scipy.sparse.diags(roots)], "csr")
     columns = rows.T.tocsr()
     lengths = np.diff(rows.indptr).astype(float)

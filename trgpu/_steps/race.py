@@ -25,8 +25,13 @@ def wins_race(
     ``descend`` takes a runner, its allowance, a tolerance and a value that is low enough. It gives
     the value that was reached, which starts at zero, and the price of getting there.
     """
-    value, spent = descend(challenger, length, _FINISH, -math.inf)
-    return value < 0 and value < descend(holder, margin * spent, 0.0, value)[0]
+    for tolerance in (_FINISH, 0.0):
+        value, spent = descend(challenger, length, tolerance, -math.inf)
+        wins = value < 0 and value < descend(holder, margin * spent, 0.0, value)[0]
+        # To finish in one iteration and yet lose is to have met only an outlying eigenvalue.
+        if wins or spent != challenger[1]:
+            break
+    return wins
 
 
 def iterations_for(runner: Runner, allowance: float) -> int:

@@ -53,7 +53,9 @@ class Resolution(NamedTuple):
     def covers(self, point: Point, step: Step) -> bool:
         """Whether ``step`` makes no correction that matters."""
         backend = point.metric.backend
-        beyond = abs(backend.combine(backend.empty(), (step.factor, step.vector))) > self.moves(point)
+        beyond = abs(backend.combine(backend.empty(), (step.factor, step.vector))) > self.moves(
+            point
+        )
         return not any(backend.gather(float(beyond.any())))
 
     def root_moves(self, point: Point, journey: Journey) -> Vector:

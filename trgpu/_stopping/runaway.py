@@ -170,7 +170,7 @@ class Runaway:
         False if that is the direction itself, as it is about a minimiser.
         """
         model, subproblems, metric = self._model, self._subproblems, point.metric
-        beyond = model.advance(point, direction, 1.0)
+        beyond = model.advance(point, direction, 1.0) if model.knows_gradient else None
         if beyond is None or not (model.differentiate(beyond) and beyond.grad_norm):
             return False
         pulled = copy.copy(point)

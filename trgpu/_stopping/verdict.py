@@ -86,7 +86,9 @@ class Stopping:
             self._runaway.note_step(point, trial, step)
         self._has_doubted, self._if_no_escape = False, None
         is_short = not step.on_boundary and self._is_newton_step_short(point)
-        self.state.is_polished = is_short and Resolution.at(point, self._journey).covers(point, step)
+        self.state.is_polished = is_short and Resolution.at(point, self._journey).covers(
+            point, step
+        )
 
     def note_rejection(self, point: Point, outcome: Outcome, nit: int) -> bool:
         """True if a verdict is due before any shorter step is tried."""

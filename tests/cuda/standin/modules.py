@@ -22,10 +22,10 @@ from .raw import RawModule
 
 _SHARED = "bool_ complex128 dtype finfo float32 float64 inf int32 int64 nan newaxis pi uint64"
 _ELEMENTWISE = (
-    "abs absolute add arctan copysign cos cosh divide equal exp expm1 fmax fmin hypot isfinite isinf "
-    "isnan log log1p log2 logaddexp logical_and logical_not logical_or matmul maximum minimum "
-    "multiply negative nextafter power reciprocal sign sin sinh sqrt square subtract tan tanh "
-    "where"
+    "abs absolute add arctan copysign cos cosh divide equal exp expm1 fmax fmin hypot isfinite "
+    "isinf isnan log log1p log2 logaddexp logical_and logical_not logical_or matmul maximum "
+    "minimum multiply negative nextafter power reciprocal sign sin sinh sqrt square subtract tan "
+    "tanh where"
 )
 # These take device arrays first: unlike NumPy's, CuPy's refuse a list in place of one.
 _OF_ARRAYS = (
