@@ -94,6 +94,18 @@ def test_linear_fit(run):
     assert gauss_newton < 1e-12 and len(descents) == 2 and all(1e-3 < e < 0.5 for e in descents)
 
 
+def test_pose_graph(run):
+    text = run("pose_graph", "--size", 600, picture="pose_graph.png")
+    odometry, fitted = numbers(r"mean error, .*: ([\d.]+)", text)
+    assert fitted < odometry / 3
+
+
+def test_many_curves(run):
+    text = run("many_curves", "--size", 50)
+    ((poor, others),) = numbers(r"steps: (\d+) .* most (\d+)", text)
+    assert others < 10 < poor and numbers(r"difference: (\S+)", text) < 1e-5
+
+
 def test_compare_steps(run):
     values = numbers(r"m = (-[\d.]+)", run("compare_steps", picture="steps.png"))
     assert len(values) == 5 and values[0] == values.max() and values[-1] == values.min()

@@ -111,6 +111,14 @@ def max_time(seconds: float) -> Ending:
     )
 
 
+def running_off(growth: float) -> Ending:
+    return Ending(
+        Status.STALLED,
+        f"Steps no longer lower the objective, and the norm of x has grown {growth:.0e}-fold, so "
+        "some variables may be running off to infinity. Bound or penalise them, or pass rtol.",
+    )
+
+
 def stalled(value_source: str, *derivative_sources: str) -> Ending:
     derivatives = [name for name in dict.fromkeys(derivative_sources) if name != value_source]
     check = (

@@ -271,6 +271,9 @@ class Stopping:
             return ending
         if not (stagnation.culprit or model.knows_gradient):
             return endings.no_way_on(self.tolerances.error(point))
+        growth = point.x_norm / (self._journey.early_x_norm or math.inf)
+        if not stagnation.culprit and growth > model.backend.eps**-0.5:
+            return endings.running_off(growth)
         if not stagnation.culprit:
             return endings.stalled(
                 model.value_source, model.gradient_source, model.curvature_source
