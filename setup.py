@@ -1,5 +1,7 @@
 """Builds the fused CPU kernels. If that fails the install goes on, and trgpu runs array code."""
 
+import sysconfig
+
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
@@ -7,6 +9,8 @@ from setuptools.command.build_ext import build_ext
 # -fno-trapping-math changes no value; it lets comparisons be vectorised.
 GCC_FLAGS = ["-std=c++17", "-O3", "-g0", "-ffp-contract=off", "-fno-trapping-math", "-pthread"]
 MSVC_FLAGS = ["/std:c++17", "/O2", "/fp:precise", "/EHsc", "/utf-8"]
+# One wheel serves every later Python, except a free-threaded one, which has no stable interface.
+IS_STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 
 class BuildKernels(build_ext):
@@ -23,12 +27,12 @@ setup(
             "trgpu._backends._cpu_kernels",
             sources=["kernels/cpu_module.cpp"],
             depends=["kernels/operations.h", "kernels/rows.h", "kernels/cpu_driver.h"],
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            define_macros=[("Py_LIMITED_API", "0x030B0000")] if IS_STABLE else [],
             language="c++",
-            py_limited_api=True,
+            py_limited_api=IS_STABLE,
             optional=True,
         )
     ],
     cmdclass={"build_ext": BuildKernels},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE else {},
 )

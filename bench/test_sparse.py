@@ -1,4 +1,4 @@
-"""Sparse fits, roots and energies with default options, against plain loops round a direct solve."""
+"""Sparse fits, roots and energies with default options, against plain direct solves."""
 
 import multiprocessing
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """Fit 10,000 decays a·exp(−bt) + c in one call, by stacking them.
 
-The Jacobian is block diagonal, so each curve gets a trust region of its own, and the one that starts
-far off does not hold back the rest.
+The Jacobian is block diagonal, so each curve gets a trust region of its own, and the one that
+starts far off does not hold back the rest.
 """
 
 import argparse

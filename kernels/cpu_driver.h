@@ -37,11 +37,11 @@ struct Arguments {
 
 using BlockFunction = void (*)(const Arguments&, long long begin, long long end, double* sums);
 
-template <class Op, class T>
-TRGPU_INLINE void apply_at(void* const* vectors, const double* scalars, long long index,
-                           double (*lanes)[kLanes], int lane) {
+template <class Op, class T, class A>
+TRGPU_INLINE void apply_at(void* const* vectors, const A* scalars, long long index,
+                           A (*lanes)[kLanes], int lane) {
   T v[Op::kVectors];
-  double terms[Op::kSums + 1];
+  A terms[Op::kSums + 1];
   for (int k = Op::kFirstRead; k < Op::kFirstNarrow; ++k) v[k] = as<T>(vectors[k])[index];
   for (int k = Op::kFirstNarrow; k < Op::kVectors; ++k) v[k] = as<float>(vectors[k])[index];
   Op::apply(v, scalars, terms, index);
@@ -49,18 +49,9 @@ TRGPU_INLINE void apply_at(void* const* vectors, const double* scalars, long lon
   for (int k = 0; k < Op::kSums; ++k) lanes[k][lane] += terms[k];
 }
 
-template <class Op, class T>
-TRGPU_INLINE void run_block(const Arguments& arguments, long long begin, long long end,
-                            double* sums) {
-  static_assert(Op::kVectors <= kMaxVectors && Op::kScalars <= kMaxScalars &&
-                Op::kSums <= kMaxSums);
-  // Local copies tell the compiler that stores to the vectors cannot change these.
-  void* vectors[Op::kVectors];
-  double scalars[Op::kScalars + 1];
-  for (int k = 0; k < Op::kVectors; ++k) vectors[k] = arguments.vectors[k];
-  for (int k = 0; k < Op::kScalars; ++k) scalars[k] = arguments.scalars[k];
-
-  double lanes[Op::kSums + 1][kLanes] = {};
+template <class Op, class T, class A>
+TRGPU_INLINE void run_lanes(void* const* vectors, const A* scalars, long long begin, long long end,
+                            A (*lanes)[kLanes]) {
   long long i = begin;
   for (; i + kLanes <= end; i += kLanes) {
     // Vectors are identical or disjoint, so no element depends on another.
@@ -75,6 +66,32 @@ TRGPU_INLINE void run_block(const Arguments& arguments, long long begin, long lo
   }
   for (int lane = 0; i + lane < end; ++lane)
     apply_at<Op, T>(vectors, scalars, i + lane, lanes, lane);
+}
+
+template <class Op, class T>
+TRGPU_INLINE void run_block(const Arguments& arguments, long long begin, long long end,
+                            double* sums) {
+  static_assert(Op::kVectors <= kMaxVectors && Op::kScalars <= kMaxScalars &&
+                Op::kSums <= kMaxSums);
+  // Local copies tell the compiler that stores to the vectors cannot change these.
+  using A = typename Op::template Arithmetic<T>;
+  void* vectors[Op::kVectors];
+  A scalars[Op::kScalars + 1];
+  for (int k = 0; k < Op::kVectors; ++k) vectors[k] = arguments.vectors[k];
+  for (int k = 0; k < Op::kScalars; ++k) scalars[k] = A(arguments.scalars[k]);
+
+  double lanes[Op::kSums + 1][kLanes] = {};
+  if constexpr (std::is_same_v<A, double>) {
+    run_lanes<Op, T>(vectors, scalars, begin, end, lanes);
+  } else {
+    constexpr long long kRun = Op::kSums ? kTermsInFloat * kLanes : kBlock;
+    for (long long first = begin; first < end; first += kRun) {
+      A partial[Op::kSums + 1][kLanes] = {};
+      run_lanes<Op, T>(vectors, scalars, first, std::min(first + kRun, end), partial);
+      for (int k = 0; k < Op::kSums; ++k)
+        for (int lane = 0; lane < kLanes; ++lane) lanes[k][lane] += partial[k][lane];
+    }
+  }
 
   for (int k = 0; k < Op::kSums; ++k) {
     sums[k] = 0;
@@ -98,6 +115,14 @@ inline bool has_avx2() { return __builtin_cpu_supports("avx2"); }
 #else
 inline bool has_avx2() { return false; }
 #endif
+
+// In double a twin is its original, and need not be compiled again.
+template <class Op>
+struct InDouble {
+  using Type = Op;
+};
+template <class Op>
+struct InDouble<Own<Op>> : InDouble<Op> {};
 
 template <class Op, class T>
 BlockFunction block_function([[maybe_unused]] bool wide) {

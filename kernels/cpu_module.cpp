@@ -22,7 +22,7 @@ struct Operation {
 
 #define TRGPU_DESCRIBE(name, Op)                                                    \
   {#name, Op::kVectors, Op::kFirstRead, Op::kWritten, Op::kFirstNarrow, Op::kScalars, \
-   Op::kSums, block_function<Op, float>, block_function<Op, double>},
+   Op::kSums, block_function<Op, float>, block_function<InDouble<Op>::Type, double>},
 const Operation kOperations[] = {TRGPU_OPERATIONS(TRGPU_DESCRIBE)};
 constexpr int kOperationCount = sizeof(kOperations) / sizeof(Operation);
 

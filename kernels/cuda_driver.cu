@@ -12,7 +12,7 @@ namespace trgpu {
 // trgpu/_backends/cuda_kernels.py launches by the same numbers.
 constexpr int kThreads = 256;
 constexpr int kBlocksPerMultiprocessor = 4;
-constexpr int kGroup = 4;  // Neighbouring elements that one thread takes, for either dtype.
+constexpr int kGroup = 4;  // Neighbouring elements that one thread takes, unless it sums in float.
 constexpr int kVectorSlots = 8, kNarrowSlots = 8, kScalarSlots = 9;
 constexpr int kArraySlots = 10, kRowScalarSlots = 3;
 
@@ -34,17 +34,17 @@ struct Vectors {
   const float* narrow[kNarrowSlots];
 };
 
-template <class Op>
-TRGPU_INLINE void apply_and_add(Real* v, const double* scalars, long long index, double* sums) {
-  double terms[Op::kSums + 1];
+template <class Op, class A>
+TRGPU_INLINE void apply_and_add(Real* v, const A* scalars, long long index, A* sums) {
+  A terms[Op::kSums + 1];
   Op::apply(v, scalars, terms, index);
 #pragma unroll
   for (int k = 0; k < Op::kSums; ++k) sums[k] += terms[k];
 }
 
-template <class Op>
-TRGPU_INLINE void apply_to_element(const Vectors& vectors, const double* scalars, long long index,
-                                   double* sums) {
+template <class Op, class A>
+TRGPU_INLINE void apply_to_element(const Vectors& vectors, const A* scalars, long long index,
+                                   A* sums) {
   Real v[Op::kVectors];
 #pragma unroll
   for (int k = Op::kFirstRead; k < Op::kFirstNarrow; ++k) v[k] = vectors.wide[k][index];
@@ -56,9 +56,9 @@ TRGPU_INLINE void apply_to_element(const Vectors& vectors, const double* scalars
   for (int k = 0; k < Op::kWritten; ++k) vectors.wide[k][index] = v[k];
 }
 
-template <class Op>
-TRGPU_INLINE void apply_to_packet(const Vectors& vectors, const double* scalars, long long first,
-                                  double* sums) {
+template <class Op, class A>
+TRGPU_INLINE void apply_to_packet(const Vectors& vectors, const A* scalars, long long first,
+                                  A* sums) {
   Packet packets[Op::kVectors];
 #pragma unroll
   for (int k = Op::kFirstRead; k < Op::kFirstNarrow; ++k)
@@ -113,28 +113,50 @@ TRGPU_INLINE void reduce_block(const double* sums, double* block_sums) {
   }
 }
 
+// Has `add_terms` add one group's terms to the sums: directly, or in float and then widened.
+template <int Count, class A, class AddTerms>
+TRGPU_INLINE void add_group(double* sums, AddTerms add_terms) {
+  if constexpr (sizeof(A) == sizeof(double)) {
+    add_terms(sums);
+  } else {
+    A partial[Count + 1] = {};
+    add_terms(partial);
+#pragma unroll
+    for (int k = 0; k < Count; ++k) sums[k] += partial[k];
+  }
+}
+
 template <class Op>
 TRGPU_INLINE void run_grid(long long size, double* block_sums, const Vectors& vectors,
-                           const double* scalars) {
+                           const double* given) {
   static_assert(Op::kFirstNarrow <= kVectorSlots && Op::kScalars <= kScalarSlots &&
                 Op::kSums <= kThreads);
+  using A = typename Op::template Arithmetic<Real>;
+  constexpr int group = sizeof(A) < sizeof(double) && Op::kSums ? kTermsInFloat : kGroup;
+  A scalars[Op::kScalars + 1];
+#pragma unroll
+  for (int k = 0; k < Op::kScalars; ++k) scalars[k] = A(given[k]);
   double sums[Op::kSums + 1] = {};
-  const long long stride = static_cast<long long>(gridDim.x) * kThreads * kGroup;
-  long long first = (static_cast<long long>(blockIdx.x) * kThreads + threadIdx.x) * kGroup;
+  const long long stride = static_cast<long long>(gridDim.x) * kThreads * group;
+  long long first = (static_cast<long long>(blockIdx.x) * kThreads + threadIdx.x) * group;
   if (all_aligned<Op>(vectors)) {
 #pragma unroll 1
-    for (; first + kGroup <= size; first += stride) {
+    for (; first + group <= size; first += stride) {
+      add_group<Op::kSums, A>(sums, [&](A* to) {
 #pragma unroll
-      for (int j = 0; j < kGroup; j += kPacketSize)
-        apply_to_packet<Op>(vectors, scalars, first + j, sums);
+        for (int j = 0; j < group; j += kPacketSize)
+          apply_to_packet<Op>(vectors, scalars, first + j, to);
+      });
     }
   }
   // Unaligned views and the last, short group: the same elements in the same order, one by one.
 #pragma unroll 1
   for (; first < size; first += stride) {
+    add_group<Op::kSums, A>(sums, [&](A* to) {
 #pragma unroll 1
-    for (long long index = first; index < first + kGroup && index < size; ++index)
-      apply_to_element<Op>(vectors, scalars, index, sums);
+      for (long long index = first; index < first + group && index < size; ++index)
+        apply_to_element<Op>(vectors, scalars, index, to);
+    });
   }
   if constexpr (Op::kSums > 0) reduce_block<Op::kSums>(sums, block_sums);
 }

@@ -5,8 +5,9 @@
 // code, as the oracle and the fallback.
 //
 // An operation sees one element of each vector in v[], its scalars in c[], and leaves one term of
-// each sum in sum[]. Arithmetic is in double for float32 too, rounded once on the store. Drivers
-// load every input before they store, so an output may be the very same vector as an input.
+// each sum in sum[]. Arithmetic is in the type A: double, rounded once on the store, except in the
+// twins that Own makes. Drivers load every input before they store, so an output may be the very
+// same vector as an input.
 #ifndef TRGPU_OPERATIONS_H
 #define TRGPU_OPERATIONS_H
 
@@ -18,10 +19,10 @@
 #define TRGPU_INLINE inline
 #endif
 
-#define TRGPU_APPLY                                                                       \
-  template <class T>                                                                      \
-  static TRGPU_INLINE void apply([[maybe_unused]] T* v, [[maybe_unused]] const double* c, \
-                                 [[maybe_unused]] double* sum, [[maybe_unused]] long long index)
+#define TRGPU_APPLY                                                                  \
+  template <class T, class A>                                                        \
+  static TRGPU_INLINE void apply([[maybe_unused]] T* v, [[maybe_unused]] const A* c, \
+                                 [[maybe_unused]] A* sum, [[maybe_unused]] long long index)
 
 namespace trgpu {
 
@@ -34,7 +35,19 @@ struct Signature {
   static constexpr int kWritten = Out + InOut;
   static constexpr int kScalars = Scalars;
   static constexpr int kSums = Sums;
+  template <class T>
+  using Arithmetic = double;
 };
+
+// The same operation in the vectors' own type. trgpu/_backends/own_type.py says when that is safe.
+template <class Op>
+struct Own : Op {
+  template <class T>
+  using Arithmetic = T;
+};
+
+// So many terms of a sum are added in float before they are widened.
+constexpr int kTermsInFloat = 8;
 
 TRGPU_INLINE double magnitude(double a) { return a < 0 ? -a : a; }
 
@@ -79,7 +92,7 @@ struct Dot : Signature<0, 0, 2, 2, 1> {
 // (a, b, c, d, e): a against each of the other four.
 struct Dot4 : Signature<0, 0, 5, 1, 4> {
   TRGPU_APPLY {
-    const double a = c[0] * v[0];
+    const A a = c[0] * v[0];
     sum[0] = a * v[1];
     sum[1] = a * v[2];
     sum[2] = a * v[3];
@@ -90,7 +103,7 @@ struct Dot4 : Signature<0, 0, 5, 1, 4> {
 // (a, eight narrow vectors): a against each of them.
 struct DotNarrow : Signature<0, 0, 1, 1, 8, 8> {
   TRGPU_APPLY {
-    const double a = c[0] * v[0];
+    const A a = c[0] * v[0];
     for (int k = 0; k < 8; ++k) sum[k] = a * v[k + 1];
   }
 };
@@ -98,7 +111,7 @@ struct DotNarrow : Signature<0, 0, 1, 1, 8, 8> {
 // (out, a, eight narrow vectors)
 struct CombineNarrow : Signature<1, 0, 1, 9, 0, 8> {
   TRGPU_APPLY {
-    double total = c[0] * v[1];
+    A total = c[0] * v[1];
     for (int k = 1; k < 9; ++k) total += c[k] * v[k + 1];
     v[0] = T(total);
   }
@@ -112,9 +125,9 @@ struct WeightedDot : Signature<0, 0, 3, 2, 1> {
 // (a, b, w): the inner product of steps. A weight of zero marks a variable that is held fixed.
 struct MetricDot : Signature<0, 0, 3, 2, 1> {
   TRGPU_APPLY {
-    const double w = v[2];
-    const double term = (c[0] * v[0]) / (w > 0 ? w : 1.0) * (c[1] * v[1]);
-    sum[0] = w > 0 ? term : 0.0;
+    const A w = v[2];
+    const A term = (c[0] * v[0]) / (w > 0 ? w : A(1)) * (c[1] * v[1]);
+    sum[0] = w > 0 ? term : A(0);
   }
 };
 
@@ -147,7 +160,7 @@ struct CgStart : Signature<3, 0, 1, 1, 0> {
 // (r, d, h) -> d.h, r.h, h.h, r.r
 struct CgSums : Signature<0, 0, 3, 1, 4> {
   TRGPU_APPLY {
-    const double r = v[0], d = v[1], h = c[0] * v[2];
+    const A r = v[0], d = v[1], h = c[0] * v[2];
     sum[0] = d * h;
     sum[1] = r * h;
     sum[2] = h * h;
@@ -158,8 +171,8 @@ struct CgSums : Signature<0, 0, 3, 1, 4> {
 // (r, d, h, w, z) -> d.h; r.h, h.h, r.r weighted by w; the same three over w > 0; z.d, d.d
 struct CgSumsWeighted : Signature<0, 0, 5, 1, 9> {
   TRGPU_APPLY {
-    const double d = v[1], w = v[3], z = v[4], product = c[0] * v[2];
-    const double r = w > 0 ? double(v[0]) : 0.0, h = w > 0 ? product : 0.0;
+    const A d = v[1], w = v[3], z = v[4], product = c[0] * v[2];
+    const A r = w > 0 ? A(v[0]) : A(0), h = w > 0 ? product : A(0);
     sum[0] = d * product;
     sum[1] = w * r * h;
     sum[2] = w * h * h;
@@ -186,7 +199,7 @@ struct CgUpdateWeighted : Signature<1, 2, 3, 3, 0> {
   TRGPU_APPLY {
     v[0] = T(v[3] + c[1] * v[4]);
     v[1] = T(v[1] + c[0] * v[2]);
-    v[2] = T(c[2] * v[2] - double(v[5]) * v[0]);
+    v[2] = T(c[2] * v[2] - A(v[5]) * v[0]);
   }
 };
 
@@ -196,7 +209,7 @@ struct LanczosUpdateWeighted : Signature<2, 0, 4, 3, 0> {
   TRGPU_APPLY {
     const T next = T(c[0] * v[2] + c[1] * v[3] + c[2] * v[4]);
     v[0] = v[5] > 0 ? next : T(0);
-    v[1] = T(double(v[5]) * v[0]);
+    v[1] = T(A(v[5]) * v[0]);
   }
 };
 
@@ -288,32 +301,33 @@ struct ProjectGradient : Signature<1, 0, 4, 0, 0> {
 }  // namespace trgpu
 
 // X(name in Python, type above)
-#define TRGPU_OPERATIONS(X)                         \
-  X(scale, Scale)                                   \
-  X(combine2, Combine2)                             \
-  X(combine3, Combine3)                             \
-  X(combine5, Combine5)                             \
-  X(multiply, Multiply)                             \
-  X(dot, Dot)                                       \
-  X(dot4, Dot4)                                     \
-  X(dot_narrow, DotNarrow)                          \
-  X(combine_narrow, CombineNarrow)                  \
-  X(weighted_dot, WeightedDot)                      \
-  X(metric_dot, MetricDot)                          \
-  X(noise, Noise)                                   \
-  X(cg_start, CgStart)                              \
-  X(cg_sums, CgSums)                                \
-  X(cg_sums_weighted, CgSumsWeighted)               \
-  X(cg_update, CgUpdate)                            \
-  X(cg_update_weighted, CgUpdateWeighted)           \
-  X(lanczos_update_weighted, LanczosUpdateWeighted) \
-  X(fingerprint, Fingerprint)                       \
-  X(advance, Advance)                               \
-  X(take_gradient, TakeGradient)                    \
-  X(secant_pair, SecantPair)                        \
-  X(advance_in_box, AdvanceInBox)                   \
-  X(clip, Clip)                                     \
-  X(free_mask, FreeMask)                            \
+#define TRGPU_WITH_TWIN(X, name, Op) X(name, Op) X(name##_own, Own<Op>)
+#define TRGPU_OPERATIONS(X)                                          \
+  TRGPU_WITH_TWIN(X, scale, Scale)                                   \
+  TRGPU_WITH_TWIN(X, combine2, Combine2)                             \
+  TRGPU_WITH_TWIN(X, combine3, Combine3)                             \
+  TRGPU_WITH_TWIN(X, combine5, Combine5)                             \
+  TRGPU_WITH_TWIN(X, multiply, Multiply)                             \
+  TRGPU_WITH_TWIN(X, dot, Dot)                                       \
+  TRGPU_WITH_TWIN(X, dot4, Dot4)                                     \
+  TRGPU_WITH_TWIN(X, dot_narrow, DotNarrow)                          \
+  TRGPU_WITH_TWIN(X, combine_narrow, CombineNarrow)                  \
+  TRGPU_WITH_TWIN(X, weighted_dot, WeightedDot)                      \
+  TRGPU_WITH_TWIN(X, metric_dot, MetricDot)                          \
+  X(noise, Noise)                                                    \
+  X(cg_start, CgStart)                                               \
+  TRGPU_WITH_TWIN(X, cg_sums, CgSums)                                \
+  TRGPU_WITH_TWIN(X, cg_sums_weighted, CgSumsWeighted)               \
+  TRGPU_WITH_TWIN(X, cg_update, CgUpdate)                            \
+  TRGPU_WITH_TWIN(X, cg_update_weighted, CgUpdateWeighted)           \
+  TRGPU_WITH_TWIN(X, lanczos_update_weighted, LanczosUpdateWeighted) \
+  X(fingerprint, Fingerprint)                                        \
+  X(advance, Advance)                                                \
+  X(take_gradient, TakeGradient)                                     \
+  X(secant_pair, SecantPair)                                         \
+  X(advance_in_box, AdvanceInBox)                                    \
+  X(clip, Clip)                                                      \
+  X(free_mask, FreeMask)                                             \
   X(project_gradient, ProjectGradient)
 
 #endif  // TRGPU_OPERATIONS_H

@@ -1,16 +1,36 @@
 import pytest
 
+from tests.cuda.emulated import quick_machine
 from tests.support import unavailable
 from trgpu._backends import cpu, devices
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--stand-in",
+        action="store_true",
+        help="where there is no GPU, run the tests marked gpu on the stand-in for CuPy",
+    )
+
+
+@pytest.fixture
+def first_gpu(request):
+    """The name of a real GPU, or else of the stand-in's."""
+    found, reason = devices.available_devices()
+    if reason is None:
+        yield found[1]
+    elif request.config.getoption("--stand-in"):
+        with quick_machine():
+            yield "cuda:0"
+    else:
+        pytest.skip(f"no GPU: {reason}")
 
 
 @pytest.fixture(params=["fused", "array", pytest.param("cuda", marks=pytest.mark.gpu)])
 def device(request, monkeypatch):
     """The ``device=`` argument under which a solve runs on each back end in turn."""
     if request.param == "cuda":
-        found, reason = devices.available_devices()
-        if len(found) == 1:
-            pytest.skip(f"no GPU: {reason}")
+        request.getfixturevalue("first_gpu")
         return "cuda"
     if request.param == "array":
         monkeypatch.setattr(cpu, "extension", None)

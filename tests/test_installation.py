@@ -67,12 +67,12 @@ def test_a_wheel_from_the_sdist_passes_its_self_check(compiler, unpacked_sdist, 
 def test_the_self_check_fails_on_a_wrong_kernel(monkeypatch, capsys):
     if cpu.extension is None:
         unavailable("the fused CPU kernels were not built")
-    correct = cpu.FusedCpuBackend.run
+    correct = cpu.FusedCpuBackend.launch
 
     def slightly_wrong(self, operation, vectors, scalars=()):
         sums = correct(self, operation, vectors, scalars)
         return (sums[0] * 1.001,) if operation == "metric_dot" else sums
 
-    monkeypatch.setattr(cpu.FusedCpuBackend, "run", slightly_wrong)
+    monkeypatch.setattr(cpu.FusedCpuBackend, "launch", slightly_wrong)
     assert self_check.main(trgpu.minimize, []) == 1
     assert "MISMATCH in metric_dot" in capsys.readouterr().out

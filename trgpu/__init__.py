@@ -2,6 +2,7 @@
 
 from ._api.least_squares import least_squares, root
 from ._api.minimize import minimize
+from ._api.parameters import minimize_parameters
 from ._api.scipy_method import scipy_method
 from ._api.subproblem import solve_subproblem
 from ._backends.devices import DeviceFallbackWarning, namespace, to_device
@@ -13,7 +14,7 @@ from ._stopping.endings import Status
 from ._tools.check_derivatives import check_derivatives
 from ._tools.plot_history import plot_history
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "DeviceFallbackWarning",
@@ -25,6 +26,7 @@ __all__ = [
     "from_torch",
     "least_squares",
     "minimize",
+    "minimize_parameters",
     "namespace",
     "plot_history",
     "root",

@@ -123,8 +123,7 @@ def test_sparse_matrix_in_args_reaches_the_callables(device):
     ("change", "error", "message"),
     [
         ({"x0": []}, ValueError, r"x0.*at least one.*\(0,\)"),
-        ({"x0": [1j, 2]}, TypeError, "x0.*real.*complex"),
-        ({"x0": ["a", "b"]}, TypeError, "x0.*real"),
+        ({"x0": ["a", "b"]}, TypeError, "x0.*numbers"),
         ({"x0": None}, TypeError, "x0.*NoneType"),
         ({"x0": scipy.sparse.eye(2)}, TypeError, "x0.*dense"),
         ({"x0": [[1, 2], [3]]}, ValueError, "x0.*rectangular"),

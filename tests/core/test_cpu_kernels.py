@@ -35,7 +35,7 @@ def run(operation, vectors, scalars, threads=1, wide=True):
 def assert_matches_array_code(operation, vectors, scalars):
     size, dtype = vectors[0].size, vectors[0].dtype
     expected = tuple(vector.copy() for vector in vectors)
-    expected_sums = ArrayBackend(size, dtype).run(operation, expected, scalars)
+    expected_sums = ArrayBackend(size, dtype).launch(operation, expected, scalars)
     sums = run(operation, vectors, scalars)
     # Some processors fuse a multiply with an add.
     slack = 16 * np.finfo(dtype).eps

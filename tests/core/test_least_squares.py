@@ -249,7 +249,7 @@ def test_exception_in_a_fit_carries_the_last_point():
         ({"jac": lambda x: ROWS.T}, ValueError, r"jac.*\(9, 4\).*\(4, 9\)"),
         ({"jac": ROWS}, TypeError, "jac must be callable"),
         ({"residual": lambda x: []}, ValueError, "residual.*at least one"),
-        ({"residual": lambda x: x * 1j}, TypeError, "residual.*real"),
+        ({"residual": lambda x: "text"}, TypeError, "residual.*real"),
         ({"residual": lambda x: x[x >= 1]}, ValueError, r"residual.*\(4,\).*\(3,\)"),
         ({"method": "trf"}, ValueError, "method.*lm.*trf"),
         ({"x0": np.ones(10**5)}, ValueError, "jac=None.*sparse"),

@@ -1,20 +1,16 @@
 import pytest
 
 from tests.cuda.emulated import emulated_machine
-from trgpu._backends.devices import available_devices
 
 
-@pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
+@pytest.fixture(params=["emulated", pytest.param("cuda", marks=pytest.mark.gpu)])
 def gpu(request):
-    """The name of a GPU: an emulated one, and then a real one where there is one."""
+    """The name of a GPU: an emulated one, and then `first_gpu`."""
     if request.param == "emulated":
         with emulated_machine():
             yield "cuda:0"
         return
-    devices, problem = available_devices()
-    if problem:
-        pytest.skip(problem)
-    yield devices[1]
+    yield request.getfixturevalue("first_gpu")
 
 
 @pytest.fixture

@@ -4,13 +4,17 @@ import sys
 from contextlib import contextmanager
 
 from tests.cuda.emulator import find_compiler
+from tests.cuda.standin import served
 from tests.cuda.standin.machine import Machine, plug_in
 from tests.cuda.standin.modules import build_modules
+from tests.support import unavailable
 from trgpu._backends import cuda, cuda_probe
 
 # Kernels that have passed the back end's self-check stay valid from one emulated machine to the
 # next, which spares each test the check.
-_checked_kernels = {}
+_checked_kernels = {True: {}, False: {}}
+# As on an H100.
+MULTIPROCESSORS = 132
 
 
 @contextmanager
@@ -34,10 +38,25 @@ def cupy_replaced_by(modules, checked_kernels=None):
 def emulated_machine(devices=1, multiprocessors=1, *, first_use=False):
     """Yield the `Machine`. With ``first_use``, the back end compiles and checks its kernels."""
     find_compiler()
-    machine = Machine(devices, multiprocessors)
+    with _plugged_in(Machine(devices, multiprocessors), first_use) as machine:
+        yield machine
+
+
+@contextmanager
+def quick_machine(devices=1):
+    """GPUs of a realistic size, whose launches are served by the CPU's kernels."""
+    if served.extension is None:
+        unavailable("the fused CPU kernels were not built")
+    with _plugged_in(Machine(devices, MULTIPROCESSORS, is_emulated=False), False) as machine:
+        yield machine
+
+
+@contextmanager
+def _plugged_in(machine, first_use):
     previous = plug_in(machine)
+    checked = None if first_use else _checked_kernels[machine.is_emulated]
     try:
-        with cupy_replaced_by(build_modules(), None if first_use else _checked_kernels):
+        with cupy_replaced_by(build_modules(), checked):
             yield machine
     finally:
         plug_in(previous)

@@ -18,7 +18,7 @@ from trgpu._backends.row_operations import ROW_SIGNATURES
 
 ARCHITECTURES = [75, 80, 90, 120]
 # Division is a sequence of fused multiply-adds, and rounds correctly all the same.
-DIVIDING = {"metric_dot"}
+DIVIDING = {"metric_dot", "metric_dot_own"}
 
 
 @functools.cache

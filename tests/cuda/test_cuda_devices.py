@@ -94,7 +94,7 @@ def failing_with(error):
 
 def test_no_cupy():
     with cupy_replaced_by({"cupy": None}):
-        assert_falls_back(r'CuPy is not installed \(pip install "trgpu\[cuda13\]"')
+        assert_falls_back(r'CuPy is not installed \(pip install "cupy-cuda13x\[ctk\]"')
 
 
 def test_cupy_that_does_not_import(tmp_path, monkeypatch):
@@ -114,7 +114,7 @@ def test_no_gpu():
     [
         (35, 0, "no NVIDIA driver was found"),
         (34, 0, "no NVIDIA driver was found"),
-        (35, 12040, r"supports CUDA 12\.4, which is too old.*trgpu\[cuda12\]"),
+        (35, 12040, r"supports CUDA 12\.4, which is too old.*cupy-cuda12x"),
         (35, 11080, r"supports CUDA 11\.8, which is too old.*\(update the driver\)"),
         (3, 13000, 'forked.*"spawn"'),
         (999, 13000, "could not start.*999"),

@@ -45,7 +45,7 @@ FAULTS = {
     "divergent shuffle": ("sum += __shfl", "if (threadIdx.x) sum += __shfl", 0, "shuffle"),
     "every lane stores": ("if (threadIdx.x % kWarp == 0) ", "", 0, "a race"),
     "one element too many": ("&& index < size", "&& index <= size", 1, "load out of bounds"),
-    "one packet too many": ("+ kGroup <= size", "+ kGroup <= size + 1", 0, "load out of bounds"),
+    "one packet too many": ("+ group <= size", "+ group <= size + 1", 0, "load out of bounds"),
     "one sum too many": ("* gridDim.x + blockIdx.x", "+ 1 + blockIdx.x", 0, "store out of bounds"),
     "misaligned load": ("if (all_aligned<Op>(vectors))", "if (true)", 1, "misaligned"),
 }

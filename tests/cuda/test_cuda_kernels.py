@@ -8,12 +8,13 @@ from trgpu._backends.cuda import FusedCudaBackend
 from trgpu._backends.cuda_kernels import GROUP, THREADS, compile_kernels
 from trgpu._backends.devices import make_backend
 from trgpu._backends.operations import SIGNATURES
+from trgpu._backends.own_type import SUFFIX
 from trgpu._backends.verify import sample_arguments
 
 BLOCKS = 3
 WARP, BLOCK, GRID = 32 * GROUP, THREADS * GROUP, BLOCKS * THREADS * GROUP
-EDGES = (GROUP, 32, WARP, THREADS, BLOCK, 2 * BLOCK, GRID)
-SIZES = sorted({0, 1, 2, 2 * GRID + 6, *(edge + step for edge in EDGES for step in (-1, 0, 1))})
+EDGES = (GROUP, 2 * GROUP, 32, WARP, THREADS, BLOCK, 2 * BLOCK, GRID, 2 * GRID)
+SIZES = sorted({0, 1, 2, 2 * GRID + 14, *(edge + step for edge in EDGES for step in (-1, 0, 1))})
 MARGIN = 8  # Elements each side of a vector, in which a real GPU's stray stores would show.
 
 every_operation = pytest.mark.parametrize("operation", SIGNATURES)
@@ -38,16 +39,19 @@ def run(backend, operation, host_vectors, scalars, offsets=None):
         for vector, start in zip(host_vectors, starts, strict=True)
     ]
     views = tuple(whole[start : start + size] for whole, start in zip(padded, starts, strict=True))
-    sums = backend.run(operation, views, scalars)
+    sums = backend.launch(operation, views, scalars)
     for whole, start in zip(map(backend.to_host, padded), starts, strict=True):
         assert (whole[:start] == 77).all() and (whole[start + size :] == 77).all()
     return np.array([backend.to_host(view) for view in views]), sums
 
 
-def assert_same_outcome(actual, expected):
+def assert_same_outcome(actual, expected, operation=""):
     # Nothing is contracted into a fused multiply-add, so stored values agree to the last bit.
     np.testing.assert_array_equal(actual[0], expected[0], strict=True)
-    np.testing.assert_allclose(actual[1], expected[1], rtol=1e-12, atol=1e-11)
+    # A twin rounds a few terms' sum to float32, and these errors add up like a random walk.
+    is_rounded = operation.endswith(SUFFIX) and actual[0].dtype == np.float32
+    slack = 4e-6 * actual[0].shape[-1] ** 0.5 if is_rounded else 1e-11
+    np.testing.assert_allclose(actual[1], expected[1], rtol=1e-12, atol=slack)
 
 
 @every_operation
@@ -55,7 +59,7 @@ def test_kernel_matches_array_code_round_every_boundary(backend, operation):
     oracle = ArrayBackend(1, backend.dtype)
     for size in SIZES:
         arguments = operation, *sample_arguments(operation, size, backend.dtype, seed=size)
-        assert_same_outcome(run(backend, *arguments), run(oracle, *arguments))
+        assert_same_outcome(run(backend, *arguments), run(oracle, *arguments), operation)
 
 
 @every_operation
@@ -79,7 +83,7 @@ def test_an_output_may_be_an_input(backend, operation):
     for shared in range(signature.written, signature.vectors - signature.narrow):
         vectors = [backend.xp.array(vector) for vector in host_vectors]
         vectors[0] = vectors[shared]
-        assert backend.run(operation, tuple(vectors), scalars) == expected_sums
+        assert backend.launch(operation, tuple(vectors), scalars) == expected_sums
         for k in range(signature.written):
             np.testing.assert_array_equal(backend.to_host(vectors[k]), expected[k])
 

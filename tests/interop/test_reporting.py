@@ -105,7 +105,7 @@ def test_plot_history_refuses_what_is_no_result():
 )
 def test_a_missing_extra_is_named(module, extra, use, monkeypatch):
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf"trgpu\[{extra}\]"):
+    with pytest.raises(ImportError, match=rf"pip install \w+, .*\.\[{extra}\]"):
         use()
 
 

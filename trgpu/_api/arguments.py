@@ -13,6 +13,7 @@ from .._loop.options import TrustRegion, check_count, check_number
 from .._models.curvature import DENSE_LIMIT
 from .._models.metric import Metric, check_scale
 from .._stopping.limits import Limits
+from .keywords import Keywords
 
 DEFAULT_MAXITER = 10_000
 Choice = TypeVar("Choice")
@@ -46,18 +47,20 @@ def refuse_dense(what: str, backend: Backend, instead: str, limit: int = DENSE_L
         )
 
 
-def limits_from(gtol: Any, rtol: Any, maxiter: Any, max_time: Any, second_order: Any) -> Limits:
+def limits_from(keywords: Keywords) -> Limits:
     def optional(name: str, value: Any) -> float | None:
         if value is None:
             return None
         return check_number(name, value, lambda v: v >= 0, "a number of at least 0")
 
-    seconds = optional("max_time", max_time)
+    seconds = optional("max_time", keywords.max_time)
+    maxiter, second_order = keywords.maxiter, keywords.second_order
     if maxiter is None:
         maxiter = DEFAULT_MAXITER
     return Limits(
-        optional("gtol", gtol),
-        optional("rtol", rtol),
+        optional("gtol", keywords.gtol),
+        optional("rtol", keywords.rtol),
+        check_number("norm", keywords.norm, lambda v: v in (2, math.inf), "2 or numpy.inf"),
         2**62
         if isinstance(maxiter, float) and maxiter == math.inf
         else check_count("maxiter", maxiter, 0),

@@ -2,18 +2,17 @@
 
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from .._backends.base import Backend, Vector
-from .._backends.devices import make_backend, move, resolve_device
+from .._backends.base import Backend
 from .._backends.mpi import MpiBackend
 from .._backends.mpi_team import Team
 from .._checkpoint.checkpoint import Checkpoint, CheckpointOptions
-from .._interop.arrays import unwrap
-from .._interop.inputs import own_vector, real_array, working_dtype
+from .._interop.door import Door, backend_for
+from .._interop.inputs import own_vector
+from .._interop.variables import Variables
 from .._loop.acceptance import Acceptance
 from .._loop.options import TrustRegion, check_number
 from .._loop.radius import Radius
@@ -40,17 +39,21 @@ _VECTORS_NEEDED = 14
 
 @dataclass(frozen=True)
 class Setting:
-    """What every callable of the user's is called with."""
+    """What every callable of the user's is called through."""
 
     backend: Backend
-    args: tuple[Any, ...]
+    door: Door
+
+    def objective(self, name: str, function: Any, gives_both: bool) -> UserFunction:
+        return UserFunction(name, self.door.callable(name, function, gives_both), self.backend)
 
     def wrap(self, name: str, function: Any, watched_calls: int = 2) -> UserFunction | None:
         if function is None:
             return None
+        function = self.door.callable(name, function)
         if self.backend.distributed and name in ("jac", "hess"):
             function = ranks.followed_by_meeting(function, self.backend)
-        return UserFunction(name, function, self.args, self.backend, watched_calls)
+        return UserFunction(name, function, self.backend, watched_calls)
 
 
 def solve(
@@ -74,9 +77,7 @@ def _solve(
     build_model: Callable[[Domain, Setting], Model],
     team: Team | None,
 ) -> Result:
-    limits = arguments.limits_from(
-        keywords.gtol, keywords.rtol, keywords.maxiter, keywords.max_time, keywords.second_order
-    )
+    limits = arguments.limits_from(keywords)
     region = arguments.region_from(keywords.trust_region)
     progress = arguments.check_flag("progress", keywords.progress)
     if keywords.precond is not None and keywords.precond is not False:
@@ -84,10 +85,8 @@ def _solve(
     if keywords.callback is not None:
         check_callable("callback", keywords.callback, " or None")
     saving = _checkpoint_options(keywords)
-    given, restore = unwrap(x0)
-    start = real_array("x0", given)
-    device = resolve_device(keywords.device, start)
-    backend = make_backend(device, start.size, working_dtype(start))
+    variables = x0 if isinstance(x0, Variables) else Variables("x0", x0)
+    backend, start = backend_for(variables, keywords.device), variables.array
     if team is not None:
         backend = MpiBackend(backend, team)
     method = choose_method(backend)
@@ -103,25 +102,32 @@ def _solve(
         observing(backend, keywords.callback, progress) as observers,
     ):
         args = keywords.args if isinstance(keywords.args, tuple) else (keywords.args,)
-        setting = Setting(backend, move(args, device))
+        door = Door(variables, backend, args)
+        setting = Setting(backend, door)
         model = build_model(_domain(start, keywords, setting, method), setting)
         given = keywords.precond if callable(keywords.precond) else None
         precond = setting.wrap("precond", given, watched_calls=1)
         checkpoint = Checkpoint(saving, model, method.name) if saving else None
-        export = exporter(backend, start.shape, restore)
-        parts = (method, region, limits, precond, export, observers, checkpoint)
-        return _solver(model, start, *parts).solve()
+        parts = (method, region, limits, precond, door, observers, checkpoint)
+        try:
+            result = _solver(model, start, *parts).solve()
+        except BaseException as error:
+            with suppress(Exception):
+                door.add_aux(error.partial_result, may_evaluate=False)  # type: ignore[attr-defined]
+            raise
+        door.add_aux(result, may_evaluate=True)
+        return result
 
 
 def _domain(start: Any, keywords: Keywords, setting: Setting, method: Method) -> Domain:
     backend, scale = setting.backend, keywords.scale
-    box = box_from(keywords.bounds, start, backend)
+    box = setting.door.site.box = box_from(setting.door.bounds(keywords.bounds), start, backend)
     if box is not None and method.line_search:
         raise ValueError(f'method="{method.name}" cannot honour bounds. Use method="auto".')
     if callable(scale):
         scale = setting.wrap("scale", scale)
     elif scale is not None:
-        scale = arguments.scale_from(unwrap(scale)[0], start.shape, backend)
+        scale = arguments.scale_from(setting.door.scale(scale), start.shape, backend)
     return Domain(backend, start.shape, box, scale)
 
 
@@ -171,18 +177,6 @@ def _solver(
         checkpoint,
     )
     return Solver(model, steps, acceptance, radius, refinement, stopping, recovery, run)
-
-
-def exporter(backend: Backend, x_shape: tuple[int, ...], restore: Callable[[Any], Any]) -> Export:
-    dtype = backend.dtype
-
-    def export(vector: Vector | None, shape: tuple[int, ...] | None = None) -> Any:
-        shape = x_shape if shape is None else shape
-        if vector is None:
-            return restore(np.full(shape, np.nan, dtype))
-        return restore(vector.reshape(shape).copy())
-
-    return export
 
 
 def _check_combination(method: Method, keywords: Keywords, hessian_every: int) -> None:

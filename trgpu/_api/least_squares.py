@@ -11,9 +11,10 @@ from .._backends.base import Backend
 from .._backends.devices import is_sparse, move, to_host
 from .._interop.arrays import unwrap
 from .._interop.inputs import real_array
+from .._interop.matrices import Side, real_pattern
 from .._loop.options import TrustRegion, check_number
 from .._loop.result import Result
-from .._models.callables import UserFunction, check_callable
+from .._models.callables import check_callable
 from .._models.differences import DIFFERENCE_LIMIT
 from .._models.gauss_newton import GaussNewton
 from .._models.losses import LOSSES, Loss
@@ -40,6 +41,7 @@ def least_squares(
     bounds: Any = None,
     gtol: float | None = None,
     rtol: float | None = None,
+    norm: float = 2,
     maxiter: int | None = None,
     max_time: float | None = None,
     second_order: bool | None = None,
@@ -56,12 +58,13 @@ def least_squares(
     Parameters
     ----------
     residual : callable
-        ``residual(x, *args)``: an array of any shape. Masked elements count for nothing.
+        ``residual(x, *args)``: an array of any shape, real or complex. Masked elements count for
+        nothing.
     jac : callable, True or None
         ``jac(x, *args)``: a dense or sparse m × n matrix, or an operator with ``matvec`` and
         ``rmatvec`` on flat vectors. True if ``residual`` returns ``(r, J)``. None takes central
         differences, for at most 1000 variables unless ``jac_sparsity`` is given.
-    x0 : array_like
+    x0 : array_like, or nested as in `minimize`
     method : str, default "auto"
         "lm" (Levenberg-Marquardt, which "auto" chooses), "dogleg", "double-dogleg" or
         "gauss-newton" (a line search); also "steihaug", "subspace", "gltr" and "cauchy".
@@ -76,7 +79,7 @@ def least_squares(
         By default, from the column norms of a dense or sparse Jacobian.
     second_order : bool, optional
         By default, only if the start is already stationary.
-    args, device, precond, bounds, gtol, rtol, maxiter, max_time, trust_region, callback
+    args, device, precond, bounds, gtol, rtol, norm, maxiter, max_time, trust_region, callback
         As in `minimize`, with g = Jᵀr and B = JᵀJ.
     progress, checkpoint, checkpoint_every, resume, comm
         As in `minimize`.
@@ -118,6 +121,7 @@ def root(
     bounds: Any = None,
     gtol: float | None = None,
     rtol: float | None = None,
+    norm: float = 2,
     maxiter: int | None = None,
     max_time: float | None = None,
     second_order: bool | None = None,
@@ -143,7 +147,7 @@ def root(
     gtol, rtol : float, optional
         Success means ‖r‖₂ ≤ ``gtol`` or ‖r‖₂ ≤ ``rtol`` ‖r₀‖₂. With neither, it means that
         noise, or a change in the last half of x's digits, accounts for every residual.
-    args, device, jac_sparsity, scale, precond, bounds, maxiter, max_time, second_order
+    args, device, jac_sparsity, scale, precond, bounds, norm, maxiter, max_time, second_order
         As in `least_squares`.
     trust_region, callback, progress, checkpoint, checkpoint_every, resume, comm
         As in `minimize`.
@@ -203,8 +207,10 @@ def _fit(
         for mine in (list(LOSSES.values()).index(loss.formula), loss.scale) if loss else (0, 0):
             if len(set(setting.backend.gather(mine))) > 1:
                 raise ValueError("with comm, loss and f_scale must be the same on every rank")
-        counted = UserFunction("residual", residual, setting.args, setting.backend)
-        pattern = None if jac_sparsity is None else _pattern_from(jac_sparsity, domain.backend.size)
+        counted = setting.objective("residual", residual, gives_both=jac is True)
+        pattern = (
+            None if jac_sparsity is None else _pattern_from(jac_sparsity, setting.door.columns)
+        )
         given = jac is True or setting.wrap("jac", jac)
         model = GaussNewton(domain, counted, given, front_end, pattern, loss)
         model.needs_transpose = why_least_squares()
@@ -219,17 +225,17 @@ def _loss_from(name: Any, f_scale: Any) -> Loss | None:
     return None if formula is None else Loss(formula, scale)
 
 
-def _pattern_from(given: Any, size: int) -> Any:
+def _pattern_from(given: Any, columns: Side) -> Any:
     """In canonical CSC form. Every stored entry of a sparse matrix counts, even if it is zero."""
     if is_sparse(given):
         pattern = move(given, "cpu")
     else:
         pattern = to_host(real_array("jac_sparsity", unwrap(given)[0])) != 0
-    if len(pattern.shape) != 2 or pattern.shape[1] != size:
+    if len(pattern.shape) != 2 or pattern.shape[1] not in (columns.entries, columns.size):
         raise ValueError(
-            f"jac_sparsity must be a matrix with a column for each of the {size} variables, "
-            f"but has shape {pattern.shape}"
+            f"jac_sparsity must be a matrix with a column for each of the {columns.entries} "
+            f"variables, but has shape {pattern.shape}"
         )
     pattern = scipy.sparse.csc_matrix(pattern, copy=True)
     pattern.sum_duplicates()
-    return pattern
+    return real_pattern(pattern, columns)

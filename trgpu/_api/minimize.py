@@ -7,7 +7,7 @@ from typing import Any, Literal
 from .._backends.base import Backend
 from .._loop.options import TrustRegion
 from .._loop.result import Result
-from .._models.callables import UserFunction, check_callable
+from .._models.callables import check_callable
 from .._models.differences import DIFFERENCE_LIMIT
 from .._models.model import Domain
 from .._models.objective import Objective
@@ -38,6 +38,7 @@ def minimize(
     bounds: Any = None,
     gtol: float | None = None,
     rtol: float | None = None,
+    norm: float = 2,
     maxiter: int | None = None,
     max_time: float | None = None,
     second_order: bool | None = None,
@@ -61,9 +62,10 @@ def minimize(
     hvp : callable or None
         ``hvp(x, v, *args)``: the Hessian at x times v. None takes it from ``hess``, or else from
         differences of the gradient.
-    x0 : array_like
-        The start, of any shape, which callables and results see too. It is never modified. float32
-        stays float32, and integers become float64.
+    x0 : array_like, or dicts, lists and tuples of those
+        The start, of any shape and structure, which callables and results see too. It is never
+        modified. float32 stays float32, and integers become float64. If it is complex, the gradient
+        is ∂f/∂Re + i ∂f/∂Im.
     args : tuple, optional
         Passed on to every callable. NumPy arrays and SciPy sparse matrices move to the device once.
     device : {None, "cpu", "cuda", "cuda:N", "auto"}
@@ -87,6 +89,8 @@ def minimize(
         Success means ‖g‖₂ ≤ ``gtol`` or ‖g‖₂ ≤ ``rtol`` ‖g₀‖₂. With neither, it means that x
         is a minimiser to half the dtype's digits and f is within its noise of the minimum, or as
         nearly so as noise in the gradient allows.
+    norm : {2, numpy.inf}, default 2
+        The norm that ``gtol`` and ``rtol`` bound. ``numpy.inf`` is the largest element's magnitude.
     maxiter : int, default 10,000
         The most steps to try, rejected ones included.
     max_time : float, optional
@@ -161,7 +165,7 @@ def minimize(
     def build_model(domain: Domain, setting: Setting) -> Objective:
         return Objective(
             domain,
-            UserFunction("f", f, setting.args, setting.backend),
+            setting.objective("f", f, gives_both=grad is True),
             True if grad is True else setting.wrap("grad", grad),
             setting.wrap("hvp", hvp, watched_calls=1),
             hess if isinstance(hess, str) else setting.wrap("hess", hess),

@@ -11,7 +11,8 @@ from scipy.optimize import HessianUpdateStrategy
 
 from .._backends.devices import move, resolve_device
 from .._interop import scipy_forms
-from .._interop.inputs import real_array, working_dtype
+from .._interop.arrays import readable
+from .._interop.inputs import numeric_array, working_dtype
 from .._loop.options import TrustRegion, check_count, check_number
 from .._loop.result import Result
 from .._models.callables import check_callable
@@ -98,7 +99,8 @@ def scipy_method(
     for name, function in (("hessp", hessp), ("callback", callback)):
         if function is not None:
             check_callable(name, function, " or None")
-    start = real_array("x0", x0)
+    start = numeric_array("x0", x0)
+    fun, jac = scipy_forms.without_memo(fun, jac)
     args = args if isinstance(args, tuple) else (args,)
     if jac is False or (isinstance(jac, str) and jac in _DIFFERENCE_SCHEMES):
         jac = None
@@ -108,7 +110,8 @@ def scipy_method(
     keywords = _keywords_from(options, start.size)
     jac, curvature = _derivatives_from(jac, hess, hessp, start.size, keywords)
     sides = scipy_forms.sides_from(bounds, start.size)
-    iterates = [start.astype(working_dtype(start))] if options.get("return_all") else None
+    dtype = np.result_type(working_dtype(start), 1j if start.dtype.kind == "c" else 1)
+    iterates = [start.astype(dtype)] if options.get("return_all") else None
     observer = scipy_forms.observer_from(callback, iterates)
     own = minimize(
         fun,
@@ -203,7 +206,7 @@ def _add_final_hessian(result: Result, hess: Callable[..., Any], args: tuple[Any
         result["hess"] = None
         return
     x, args = move((result.x.copy(), args), result.device)
-    matrix = move(hess(x, *args), resolve_device(None, result.x))
+    matrix = move(readable(hess(x, *args), "cpu"), resolve_device(None, result.x))
     is_dense = isinstance(matrix, list | tuple | float | int | np.ndarray | np.generic)
     result["hess"] = np.array(matrix, ndmin=2) if is_dense else matrix
     result["nhev"] += 1

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._backends.base import Vector
-from .._backends.devices import make_backend, resolve_device
-from .._interop.arrays import unwrap
-from .._interop.inputs import own_vector, real_array, working_dtype
+from .._interop.door import Door, backend_for
+from .._interop.inputs import own_vector
+from .._interop.variables import Variables
 from .._loop.options import check_number
 from .._models.callables import Guard
 from .._models.curvature import Curvature, curvature_from
@@ -23,7 +23,6 @@ from .._steps.step import Step, null_step
 from .._steps.subproblems import effort_for
 from .._stopping.newton_steps import SMALL
 from . import arguments
-from .assembly import exporter
 from .minimize import MATRIX_FREE_ADVICE
 
 
@@ -53,7 +52,7 @@ def solve_subproblem(
     ----------
     B : matrix, linear operator or callable
         Symmetric, and dense or sparse; or a function ``v -> Bv``.
-    g : array_like
+    g : array_like, or nested as ``x0`` is in `minimize`
     radius : float
     method : str, default "auto"
         Any method of `minimize`. "auto" is "exact" for up to 100 variables and "gltr" above.
@@ -85,9 +84,9 @@ def solve_subproblem(
     radius = check_number("radius", radius, lambda v: 0 < v < math.inf, "positive and finite")
     if rtol is not None:
         rtol = check_number("rtol", rtol, lambda v: v >= 0, "a number of at least 0")
-    given, restore = unwrap(g)
-    array = real_array("g", given)
-    backend = make_backend(resolve_device(device, array), array.size, working_dtype(array))
+    variables = Variables("g", g)
+    backend, array = backend_for(variables, device), variables.array
+    door = Door(variables, backend)
     chosen = named or METHODS["exact" if backend.size <= SMALL else "gltr"]
     if chosen.dense:
         arguments.refuse_dense(f'method="{chosen.name}"', backend, MATRIX_FREE_ADVICE)
@@ -98,9 +97,9 @@ def solve_subproblem(
         gradient = own_vector("g", array, backend)
         metric = Metric(backend)
         if scale is not None:
-            metric = arguments.scale_from(scale, array.shape, backend)
+            metric = arguments.scale_from(door.scale(scale), array.shape, backend)
         guard = Guard("B", backend, watched_calls=1)
-        curvature = curvature_from(unwrap(B)[0], guard, array.shape, backend)
+        curvature = curvature_from(door.matrix(B, "B"), guard, array.shape, backend)
         try:
             step = _step(chosen, curvature, gradient, metric, radius, rtol)
         except NumericalTrouble:
@@ -109,7 +108,7 @@ def solve_subproblem(
             ) from None
         vector = backend.combine(backend.empty(), (step.factor, step.vector))
         return SubproblemResult(
-            exporter(backend, array.shape, restore)(vector),
+            door.variables(vector),
             float(step.decrease) + 0.0,
             None if step.multiplier is None else float(step.multiplier),
             bool(step.on_boundary),

@@ -7,6 +7,7 @@ import numpy as np
 from .base import Vector
 from .host import HostBackend
 from .operations import FORMULAS, SIGNATURES, Span
+from .own_type import SUFFIX
 from .row_operations import run_row_formula
 
 # Short runs keep the formulas' temporaries in cache, and out of the memory peak.
@@ -24,12 +25,13 @@ def run_formula(
     signature, formula = SIGNATURES[operation], FORMULAS[operation]
     size, dtype = vectors[0].size, vectors[0].dtype
     scalars = tuple(map(float, scalars))
+    arithmetic = dtype if operation.endswith(SUFFIX) else "float64"
     totals = xp.zeros(signature.sums) if signature.sums else None
     with np.errstate(all="ignore"):
         for begin in range(0, size, run_length):
             end = min(begin + run_length, size)
             read = [
-                v[begin:end].astype("float64", copy=False) for v in vectors[signature.outputs :]
+                v[begin:end].astype(arithmetic, copy=False) for v in vectors[signature.outputs :]
             ]
             values = formula(Span(xp, dtype, begin, end), *read, *scalars)
             # Sums come first, since a term may be a view of a vector that is about to be written.
@@ -43,8 +45,8 @@ def run_formula(
 class ArrayBackend(HostBackend):
     """NumPy array code."""
 
-    def run(
-        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    def launch(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
     ) -> tuple[float, ...]:
         return run_formula(np, _HOST_RUN, operation, vectors, scalars)
 

@@ -1,4 +1,4 @@
-"""The interface of a back end, and the vector algebra that is built on its one ``run`` method."""
+"""The interface of a back end, and the vector algebra that is built on its ``run`` method."""
 
 import math
 from abc import ABC, abstractmethod
@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from . import own_type
+from .own_type import Pass as Pass
+from .own_type import Sums
 from .vector import Vector as Vector
 
 # A sum of squares outside this range has overflowed, or has lost digits to underflow.
@@ -40,15 +43,37 @@ class Backend(ABC):
         self.global_size = size
         self.dtype = np.dtype(dtype)
         self.eps = float(np.finfo(self.dtype).eps)
+        self._is_double = self.dtype == np.float64
 
-    @abstractmethod
     def run(
         self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
-    ) -> tuple[float, ...]:
+    ) -> Sums:
         """Make one pass of an operation from ``operations.py`` and return its sums.
 
         The vectors share one length, which need not be ``size``.
         """
+        if self._is_double:
+            return self.launch(operation, vectors, scalars)
+        wanted, tried = (
+            (operation, vectors, scalars),
+            own_type.first_try(operation, vectors, scalars),
+        )
+        return own_type.settled(wanted, tried, self.launch(*tried), self.launch)
+
+    def run_all(self, *passes: Pass) -> list[Sums]:
+        """Several passes, for which a GPU is waited for once. None may write what an earlier one
+        has summed."""
+        if self._is_double:
+            return self.launch_all(passes)
+        tried = [own_type.first_try(*each) for each in passes]
+        outcomes = zip(passes, tried, self.launch_all(tried), strict=True)
+        return [own_type.settled(*outcome, self.launch) for outcome in outcomes]
+
+    @abstractmethod
+    def launch(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
+    ) -> Sums:
+        """Run the very kernel that is named."""
 
     @abstractmethod
     def run_rows(
@@ -57,6 +82,9 @@ class Backend(ABC):
         """Apply an operation from ``row_operations.py`` to each row of a sparse matrix."""
 
     # ---- What a device overrides
+
+    def launch_all(self, passes: Sequence[Pass]) -> list[Sums]:
+        return [self.launch(*each) for each in passes]
 
     @contextmanager
     def activate(self, vectors_needed: int = 0) -> Iterator[None]:
@@ -134,10 +162,16 @@ class Backend(ABC):
 
     def dots(self, a: Vector, others: Sequence[Vector], factor: float = 1.0) -> np.ndarray:
         """The inner product of ``factor * a`` with each of ``others``, four to a pass."""
-        sums: list[float] = []
-        for first in range(0, len(others), 4):
-            sums += self.run("dot4", (a, *others[first : first + 4], a, a, a)[:5], (factor,))
-        return np.array(sums[: len(others)])
+        return self.joined(self.dots_passes(a, others, factor), len(others))
+
+    @staticmethod
+    def dots_passes(a: Vector, others: Sequence[Vector], factor: float = 1.0) -> list[Pass]:
+        firsts = range(0, len(others), 4)
+        return [("dot4", (a, *others[k : k + 4], a, a, a)[:5], (factor,)) for k in firsts]
+
+    def joined(self, passes: Sequence[Pass], count: int) -> np.ndarray:
+        """The first ``count`` of all their sums."""
+        return np.array([total for sums in self.run_all(*passes) for total in sums][:count])
 
     def narrowed(self, vector: Vector, factor: float) -> Vector:
         """``factor * vector`` in float32, which halves the cost of keeping and reading it."""
@@ -147,11 +181,8 @@ class Backend(ABC):
 
     def narrow_dots(self, a: Vector, others: Sequence[Vector], factor: float = 1.0) -> np.ndarray:
         """As `dots`, with narrowed vectors, eight to a pass."""
-        sums: list[float] = []
-        for first in range(0, len(others), 8):
-            batch = (*others[first : first + 8], *[others[first]] * 7)[:8]
-            sums += self.run("dot_narrow", (a, *batch), (factor,))
-        return np.array(sums[: len(others)])
+        batches = ((*others[k : k + 8], *[others[k]] * 7)[:8] for k in range(0, len(others), 8))
+        return self.joined([("dot_narrow", (a, *b), (factor,)) for b in batches], len(others))
 
     def add_narrow(
         self, out: Vector, factor: float, a: Vector, weights: np.ndarray, others: Sequence[Vector]
@@ -174,15 +205,24 @@ class Backend(ABC):
     ) -> float:
         """The 2-norm, free of overflow and underflow. Pass the plain sum of squares, if known."""
         if squares is None:
-            squares = self._sum_of_squares(a, weights, operation, 1.0)
+            squares = self.run(*self.squares_pass(a, weights, operation))[0]
         if _SAFE_SQUARES[0] < squares < _SAFE_SQUARES[1] or math.isnan(squares):
             return math.sqrt(squares)
         factor = _RESCUE_FACTOR if squares < 1 else 1 / _RESCUE_FACTOR
-        return math.sqrt(self._sum_of_squares(a, weights, operation, factor)) / factor
+        return math.sqrt(self.run(*self.squares_pass(a, weights, operation, factor))[0]) / factor
 
-    def _sum_of_squares(
-        self, a: Vector, weights: Vector | None, operation: str, factor: float
-    ) -> float:
+    def largest(self, a: Any) -> float:
+        """The largest magnitude."""
+        return max(self.gather(float(self.xp.maximum(a.max(), -a.min())) if a.size else 0.0))
+
+    @staticmethod
+    def squares_pass(
+        a: Vector,
+        weights: Vector | None = None,
+        operation: str = "weighted_dot",
+        factor: float = 1.0,
+    ) -> Pass:
+        """For the ``squares`` of `norm`."""
         if weights is None:
-            return self.dot(a, a, factor, factor)
-        return self.run(operation, (a, a, weights), (factor, factor))[0]
+            return "dot", (a, a), (factor, factor)
+        return operation, (a, a, weights), (factor, factor)

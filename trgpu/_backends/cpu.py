@@ -53,8 +53,8 @@ class FusedCpuBackend(HostBackend):
         self._run, self._run_rows = extension.run, extension.run_rows
         self.threads = thread_limit()
 
-    def run(
-        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    def launch(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
     ) -> tuple[float, ...]:
         threads = min(self.threads, len(vectors) * vectors[0].nbytes // _BYTES_PER_THREAD)
         return self._run(_INDEX[operation], vectors, scalars, threads)

@@ -1,7 +1,7 @@
 """The GPU back ends: fused kernels, and plain CuPy array code for when those cannot be trusted."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,9 +9,10 @@ import numpy as np
 
 from .array import run_formula
 from .base import Backend, Vector
-from .cuda_arrays import dense_to_gpu, is_device_array, to_host
+from .cuda_arrays import OnGpu, dense_to_gpu, is_device_array, to_host
 from .cuda_kernels import GROUP, THREADS, Launcher, compile_kernels, resident_blocks
 from .cuda_probe import summary
+from .own_type import Pass, Sums
 from .row_operations import run_row_formula
 from .verify import mismatches
 
@@ -35,10 +36,10 @@ class CudaArrayBackend(Backend):
         self.device = f"cuda:{index}"
         self._index = index
         # Entered round every operation too, since a callable can leave another GPU current.
-        self._gpu = cupy.cuda.Device(index)
+        self._gpu = OnGpu(index)
 
-    def run(
-        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    def launch(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
     ) -> tuple[float, ...]:
         with self._gpu:
             return run_formula(self.xp, _DEVICE_RUN, operation, vectors, scalars)
@@ -132,11 +133,14 @@ class FusedCudaBackend(CudaArrayBackend):
         with self._gpu:
             self._launcher = Launcher(compiled, self.dtype, most_blocks)
 
-    def run(
-        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    def launch(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
     ) -> tuple[float, ...]:
+        return self.launch_all([(operation, vectors, scalars)])[0]
+
+    def launch_all(self, passes: Sequence[Pass]) -> list[Sums]:
         with self._gpu:
-            return self._launcher.run(operation, vectors, scalars)
+            return self._launcher.run_all(passes)
 
     def run_rows(
         self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...] = ()

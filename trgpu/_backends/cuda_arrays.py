@@ -7,6 +7,31 @@ import numpy as np
 import scipy.sparse
 
 
+class OnGpu:
+    """Makes a GPU current, and then puts back the one that was, if the thread was using one.
+
+    CuPy's own `Device` goes back to GPU 0 even in a thread that has used none. Since CUDA 12 that
+    makes a context there, which takes memory, and fails if that GPU is another process's.
+    """
+
+    def __init__(self, index: int) -> None:
+        self._index, self._cuda = index, sys.modules["cupy"].cuda
+        self._left: list[int | None] = []
+
+    def __enter__(self) -> None:
+        runtime = self._cuda.runtime
+        before = runtime.getDevice()
+        is_in_use = bool(self._cuda.driver.ctxGetCurrent())
+        if before != self._index or not is_in_use:
+            runtime.setDevice(self._index)
+        self._left.append(before if is_in_use else None)
+
+    def __exit__(self, *exception: object) -> None:
+        runtime, before = self._cuda.runtime, self._left.pop()
+        if before is not None and runtime.getDevice() != before:
+            runtime.setDevice(before)
+
+
 def is_device_array(x: Any) -> bool:
     # Nothing can be a CuPy array before CuPy is imported, and importing it takes a second.
     kind = getattr(sys.modules.get("cupy"), "ndarray", None)
@@ -40,7 +65,7 @@ def to_host(x: Any) -> np.ndarray:
 def fetch(x: Any) -> Any:
     """The host's copy of a CuPy array or sparse matrix."""
     # CuPy waits for the current device's stream, so that must be the device that computes x.
-    with sys.modules["cupy"].cuda.Device(gpu_index(x)):
+    with OnGpu(gpu_index(x) or 0):
         return x.get()
 
 
@@ -55,12 +80,11 @@ def dense_to_gpu(array: Any, index: int) -> Any:
         array = fetch(array)
     if isinstance(array, np.ndarray):
         array = np.asarray(array, dtype=_device_dtype(array.dtype))
-    with cupy.cuda.Device(index):
+    with OnGpu(index):
         return cupy.asarray(array)
 
 
 def sparse_to_gpu(matrix: Any, index: int) -> Any:
-    import cupy
     import cupyx.scipy.sparse as device_sparse
 
     if is_device_sparse(matrix):
@@ -73,7 +97,7 @@ def sparse_to_gpu(matrix: Any, index: int) -> Any:
     # Older CuPy has only matrices.
     is_array = isinstance(matrix, scipy.sparse.sparray) and hasattr(device_sparse, "sparray")
     kind = getattr(device_sparse, f"{layout}_{'array' if is_array else 'matrix'}")
-    with cupy.cuda.Device(index):
+    with OnGpu(index):
         return kind(matrix.asformat(layout))
 
 

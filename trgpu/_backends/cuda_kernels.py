@@ -1,7 +1,7 @@
 """Compiles ``kernels/cuda_driver.cu`` through CuPy, and launches its kernels."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from .base import Vector
 from .operations import SIGNATURES
+from .own_type import Pass, Sums
 from .row_operations import ROW_SIGNATURES
 
 # As in cuda_driver.cu.
@@ -18,7 +19,8 @@ GROUP = 4
 VECTOR_SLOTS, NARROW_SLOTS, SCALAR_SLOTS = 8, 8, 9
 ARRAY_SLOTS, ROW_SCALAR_SLOTS = 10, 3
 
-_MOST_SUMS = max(signature.sums for signature in SIGNATURES.values())
+# That one transfer brings back.
+_MOST_SUMS = 64
 
 
 def kernel_source() -> str:
@@ -70,24 +72,32 @@ class Launcher:
         self._block_sums = cupy.empty(_MOST_SUMS * most_blocks, dtype=np.float64)
         self._host_sums = cupyx.empty_pinned(_MOST_SUMS * most_blocks, dtype=np.float64)
 
-    def run(
-        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
-    ) -> tuple[float, ...]:
-        """One launch and, only if the operation has sums, one transfer that waits for it."""
-        self._check(operation, vectors, scalars)
-        size, wide = vectors[0].size, len(vectors) - SIGNATURES[operation].narrow
-        blocks = max(1, min(-(-size // (THREADS * GROUP)), self._most_blocks))
-        # CuPy packs each argument by its own type, whatever the kernel expects.
-        arguments = (
-            np.int64(size),
-            self._block_sums,
-            *_padded(vectors[:wide], VECTOR_SLOTS, None),
-            *_padded(vectors[wide:], NARROW_SLOTS, None),
-            *_padded(map(float, scalars), SCALAR_SLOTS, 0.0),
-        )
-        self._kernels[operation]((blocks,), (THREADS,), arguments)
-        count = SIGNATURES[operation].sums
-        return self._add_blocks(count, blocks) if count else ()
+    def run_all(self, passes: Sequence[Pass]) -> list[Sums]:
+        """A launch for each and, only if there are sums, one transfer that waits for them."""
+        totals: list[Sums] = []
+        # The sums and blocks of each launch that is yet to be read.
+        shapes: list[tuple[int, int]] = []
+        used = 0
+        for operation, vectors, scalars in passes:
+            self._check(operation, vectors, scalars)
+            signature, size = SIGNATURES[operation], vectors[0].size
+            blocks = max(1, min(-(-size // (THREADS * GROUP)), self._most_blocks))
+            if used + signature.sums * blocks > self._block_sums.size:
+                totals += self._add_blocks(shapes, used)
+                shapes, used = [], 0
+            wide = len(vectors) - signature.narrow
+            # CuPy packs each argument by its own type, whatever the kernel expects.
+            arguments = (
+                np.int64(size),
+                self._block_sums[used:] if used else self._block_sums,
+                *_padded(vectors[:wide], VECTOR_SLOTS, None),
+                *_padded(vectors[wide:], NARROW_SLOTS, None),
+                *_padded(map(float, scalars), SCALAR_SLOTS, 0.0),
+            )
+            self._kernels[operation]((blocks,), (THREADS,), arguments)
+            shapes.append((signature.sums, blocks))
+            used += signature.sums * blocks
+        return totals + self._add_blocks(shapes, used)
 
     def run_rows(
         self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...]
@@ -103,12 +113,17 @@ class Launcher:
         )
         self._kernels[operation]((max(1, -(-rows // THREADS)),), (THREADS,), arguments)
 
-    def _add_blocks(self, count: int, blocks: int) -> tuple[float, ...]:
-        shares = self._host_sums[: count * blocks]
-        self._block_sums[: count * blocks].get(out=shares)
-        # A running sum has a defined order, which np.sum has not.
+    def _add_blocks(self, shapes: list[tuple[int, int]], used: int) -> list[Sums]:
+        if not used:
+            return [()] * len(shapes)
+        self._block_sums[:used].get(out=self._host_sums[:used])
+        totals, left = [], self._host_sums
         with np.errstate(all="ignore"):
-            return tuple(shares.reshape(count, blocks).cumsum(axis=1)[:, -1].tolist())
+            for count, blocks in shapes:
+                shares, left = left[: count * blocks], left[count * blocks :]
+                # A running sum has a defined order, which np.sum has not.
+                totals.append(tuple(shares.reshape(count, blocks).cumsum(axis=1)[:, -1].tolist()))
+        return totals
 
     def _check(
         self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]

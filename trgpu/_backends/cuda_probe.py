@@ -3,8 +3,11 @@
 import functools
 from typing import NamedTuple
 
+from .cuda_arrays import OnGpu
+
+_CUDA_12, _CUDA_13 = (f'pip install "cupy-cuda{major}x[ctk]"' for major in (12, 13))
 _INSTALL = (
-    'pip install "trgpu[cuda13]", or "trgpu[cuda12]" for a CUDA 12 driver or a GPU before Turing'
+    f"{_CUDA_13}, which is the extra cuda13; or cuda12x for a CUDA 12 driver or a GPU before Turing"
 )
 # Values of cudaError_t.
 _INITIALIZATION_ERROR, _STUB_LIBRARY, _INSUFFICIENT_DRIVER, _NO_DEVICE = 3, 34, 35, 100
@@ -61,7 +64,7 @@ def _compute_once(index: int) -> None:
     """CuPy compiles even its plain array code, so seeing a GPU is no proof that it can use it."""
     import cupy
 
-    with cupy.cuda.Device(index):
+    with OnGpu(index):
         cupy.arange(2).get()
 
 
@@ -98,7 +101,7 @@ def _explain_driver() -> str:
     if not version:
         return _NO_DRIVER
     major, minor = version // 1000, version % 1000 // 10
-    other_build = ', or replace CuPy by that of "trgpu[cuda12]"' if major == 12 else ""
+    other_build = f", or uninstall CuPy and {_CUDA_12}" if major == 12 else ""
     return (
         f"the NVIDIA driver supports CUDA {major}.{minor}, which is too old for the installed CuPy "
         f"(update the driver{other_build})"

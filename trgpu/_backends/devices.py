@@ -4,6 +4,7 @@ import os
 import re
 import sys
 import warnings
+from contextlib import AbstractContextManager, nullcontext
 from types import FrameType
 from typing import Any
 
@@ -14,6 +15,7 @@ from .base import Backend
 from .cpu import cpu_backend
 from .cuda import cuda_backend
 from .cuda_arrays import (
+    OnGpu,
     dense_to_gpu,
     fetch,
     gpu_index,
@@ -107,6 +109,17 @@ def device_of(x: Any) -> str:
 
 def is_sparse(x: Any) -> bool:
     return bool(scipy.sparse.issparse(x)) or is_device_sparse(x)
+
+
+def is_usable(device: str) -> bool:
+    if device == "cpu":
+        return True
+    return _index(device) < find_gpus().visible and problem_with(_index(device)) is None
+
+
+def on_device_of(array: Any) -> AbstractContextManager[None]:
+    index = gpu_index(array)
+    return nullcontext() if index is None else OnGpu(index)
 
 
 def available_devices() -> tuple[list[str], str | None]:

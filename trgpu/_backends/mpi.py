@@ -13,6 +13,7 @@ from .base import Backend, Vector
 from .cpu import FusedCpuBackend
 from .mpi_team import Team
 from .operations import SIGNATURES
+from .own_type import Pass, Sums
 
 
 class MpiBackend(Backend):
@@ -31,14 +32,18 @@ class MpiBackend(Backend):
         if isinstance(local, FusedCpuBackend) and not os.environ.get("OMP_NUM_THREADS"):
             local.threads = min(local.threads, share_of_cores(places, self.rank))
 
-    def run(
-        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...] = ()
+    def launch(
+        self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
     ) -> tuple[float, ...]:
-        if vectors[0].size:
-            sums = self._local.run(operation, vectors, scalars)
-        else:
-            sums = (0.0,) * SIGNATURES[operation].sums
-        return self._team.add(operation, sums) if sums else ()
+        return self.launch_all([(operation, vectors, scalars)])[0]
+
+    def launch_all(self, passes: Sequence[Pass]) -> list[Sums]:
+        shares = iter(self._local.launch_all([each for each in passes if each[1][0].size]))
+        totals = []
+        for operation, vectors, _ in passes:
+            sums = next(shares) if vectors[0].size else (0.0,) * SIGNATURES[operation].sums
+            totals.append(self._team.add(operation, sums) if sums else ())
+        return totals
 
     def gather(self, value: float) -> Sequence[float]:
         return self._team.gather(value)

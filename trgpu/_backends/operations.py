@@ -1,11 +1,14 @@
 """Every operation of ``kernels/operations.h`` in array code: its oracle and its fallback.
 
-A function here takes the namespace, the vectors that it reads (in float64) and its scalars. It
-returns the new values of the vectors that it writes, then the terms of its sums.
+A function here takes the namespace, the vectors that it reads (in float64, or in their own type
+for a twin) and its scalars. It returns the new values of the vectors that it writes, then the
+terms of its sums.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
+
+from .own_type import SUFFIX, TWINS
 
 Array = Any
 Values = tuple[Array, ...]
@@ -21,7 +24,7 @@ class Span(NamedTuple):
 
     def stored(self, values: Array) -> Array:
         """Round as a store to the vectors' dtype would."""
-        return values.astype(self.dtype, copy=False).astype("float64", copy=False)
+        return values.astype(self.dtype, copy=False).astype(values.dtype, copy=False)
 
 
 class Signature(NamedTuple):
@@ -51,8 +54,9 @@ FORMULAS: dict[str, Formula] = {}
 
 def _operation(*counts: int) -> Callable[[Formula], Formula]:
     def register(formula: Formula) -> Formula:
-        SIGNATURES[formula.__name__] = Signature(*counts)
-        FORMULAS[formula.__name__] = formula
+        name = formula.__name__
+        for each in (name, name + SUFFIX) if name in TWINS else (name,):
+            SIGNATURES[each], FORMULAS[each] = Signature(*counts), formula
         return formula
 
     return register

@@ -6,6 +6,7 @@ import numpy as np
 
 from .base import Backend
 from .operations import SIGNATURES
+from .own_type import SUFFIX
 
 _WEIGHTS = {
     "weighted_dot": 2,
@@ -21,7 +22,7 @@ def sample_arguments(
     operation: str, size: int, dtype: np.dtype, seed: int = 0
 ) -> tuple[list[np.ndarray], tuple[float, ...]]:
     """Seeded host vectors and scalars that reach every branch of an operation."""
-    signature = SIGNATURES[operation]
+    signature, operation = SIGNATURES[operation], operation.removesuffix(SUFFIX)
     rng = np.random.default_rng(seed)
     vectors = [rng.standard_normal(size).astype(dtype) for _ in range(signature.vectors)]
     for k in range(signature.vectors - signature.narrow, signature.vectors):
@@ -54,7 +55,7 @@ def _agree(operation: str, size: int, backend: Backend, oracle: Backend) -> bool
 
     def outcome(on: Backend) -> tuple[np.ndarray, np.ndarray]:
         vectors = tuple(on.xp.array(vector) for vector in host_vectors)
-        sums = on.run(operation, vectors, scalars)
+        sums = on.launch(operation, vectors, scalars)
         return np.array([on.to_host(vector) for vector in vectors]), np.array(sums)
 
     (vectors, sums), (expected_vectors, expected_sums) = outcome(backend), outcome(oracle)

@@ -1,110 +1,142 @@
-"""f, grad and hvp from an automatic differentiation library, sharing their work at each point."""
+"""Callables from an automatic differentiation library, which share their work at each point."""
 
-import math
-import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Protocol
-
-import numpy as np
+from functools import partial
+from typing import Any
 
 from .._backends.devices import device_of, move, namespace
 from .arrays import unwrap
-
-Derivatives = tuple[Callable[..., float], Callable[..., Any], Callable[..., Any]]
-
-
-class Expansion(Protocol):
-    """A function's forward pass at one point. Its arrays are NumPy's or CuPy's, as x was."""
-
-    value: float
-
-    def gradient(self) -> Any:
-        """It may share memory with what the products need."""
-
-    def product(self, v: Any) -> Any:
-        """The Hessian times v, which is no longer read once this returns."""
+from .expansion import Expander, Expansion, Site
+from .expansion_jacobian import jacobian_of
+from .inputs import numeric_array
+from .variables import Variables, restored
 
 
 class _Visit:
     """An expansion, and what it takes to recognise its point."""
 
-    def __init__(self, x: Any, args: tuple[Any, ...], expansion: Expansion) -> None:
-        self.x, self.args, self.expansion = x, args, expansion
-        self.is_differentiated = False
+    def __init__(self, expansion: Expansion) -> None:
+        self.expansion, self.is_differentiated = expansion, False
         self.caller_x: Callable[[], Any] = lambda: None
 
-    def is_at(self, x: Any, args: tuple[Any, ...]) -> bool:
-        # Values are compared, as a caller may pass a copy, or a buffer that it has since changed.
-        return (
-            len(args) == len(self.args)
-            and all(new is old for new, old in zip(args, self.args, strict=True))
-            and (x.shape, x.dtype, device_of(x)) == (self.x.shape, self.x.dtype, device_of(self.x))
-            and bool((x == self.x).all())
-        )
+    def is_at(self, site: Site, caller_x: Any, x: Any, by_value: bool) -> bool:
+        known, own = self.expansion.site, self.expansion.x
+        if len(site.args) != len(known.args) or any(map(_differ, site.args, known.args)):
+            return False
+        if not by_value:
+            return self.caller_x() is caller_x
+        is_alike = (x.shape, x.dtype, device_of(x)) == (own.shape, own.dtype, device_of(own))
+        return is_alike and site.layout == known.layout and bool((x == own).all())
 
 
 class SharedWork:
-    """``expand(x, args)`` is given an x of its own, which nothing will change.
-
-    The latest point is remembered. So is the one before, for as long as the caller holds its x:
+    """The latest point is remembered. So is the one before, for as long as the caller holds its x:
     a solver returns there after a rejected step, and lets go after an accepted one.
+
+    trgpu never changes an x, so it knows a point by identity. Any other caller may pass a copy, or
+    a buffer that it has since changed, so then x is copied and compared ``by_value``.
     """
 
-    def __init__(self, expand: Callable[[Any, tuple[Any, ...]], Expansion]) -> None:
-        self._expand = expand
+    def __init__(self, expander: Expander) -> None:
+        self.expander = expander
         self._latest: _Visit | None = None
         self._earlier: _Visit | None = None
 
-    def f(self, x: Any, *args: Any) -> float:
-        # Always evaluated afresh: between solves, the function's own data may have been changed.
-        return self._visit(x, _floating("x", unwrap(x)[0]), args).expansion.value
-
-    def grad(self, x: Any, *args: Any) -> Any:
-        given, restore = unwrap(x)
-        return restore(self._recall(x, _floating("x", given), args).gradient().copy())
-
-    def hvp(self, x: Any, v: Any, *args: Any) -> Any:
-        given, restore = unwrap(x)
-        point = _floating("x", given)
-        direction = _like(point, _floating("v", unwrap(v)[0]))
-        product = self._recall(x, point, args).product(direction)
-        shared = namespace(point).may_share_memory(product, direction)
-        # Only NumPy can mark an array as read-only, and tensors cannot be made from those.
-        return restore(product.copy() if shared or given is not x else product)
-
-    def _recall(self, caller_x: Any, x: Any, args: tuple[Any, ...]) -> Expansion:
-        known = (visit for visit in (self._latest, self._earlier) if visit and visit.is_at(x, args))
-        visit = next(known, None) or self._visit(caller_x, x, args)
-        visit.is_differentiated = True
-        return visit.expansion
-
-    def _visit(self, caller_x: Any, x: Any, args: tuple[Any, ...]) -> _Visit:
-        self._make_room(x, args)
-        own = x.copy(order="C")
-        visit = _Visit(own, args, self._expand(own, args))
-        with suppress(TypeError):  # A list or a number has no weak references.
-            visit.caller_x = weakref.ref(caller_x, _release_for(weakref.ref(self)))
-        self._latest = visit
-        return visit
-
-    def _make_room(self, x: Any, args: tuple[Any, ...]) -> None:
-        """Free what will not be needed again before a new forward pass allocates."""
+    def visit(self, site: Site, caller_x: Any, x: Any, by_value: bool) -> Expansion:
+        """Always afresh: between solves, the function's own data may have been changed."""
+        # What will not be needed again is freed before a new forward pass allocates.
         held = (
             visit
             for visit in (self._latest, self._earlier)
             if visit
             and visit.is_differentiated
             and visit.caller_x() is not None
-            and not visit.is_at(x, args)
+            and not visit.is_at(site, caller_x, x, by_value)
         )
         self._earlier, self._latest = next(held, None), None
+        own = x.copy(order="C") if by_value else x.reshape(-1).reshape(x.shape)
+        visit = _Visit(self.expander.expand(site, own))
+        with suppress(TypeError):  # A list or a number has no weak references.
+            visit.caller_x = weakref.ref(caller_x, _release_for(weakref.ref(self)))
+        self._latest = visit
+        return visit.expansion
+
+    def known(self, site: Site, caller_x: Any, x: Any, by_value: bool) -> _Visit | None:
+        visits = (self._latest, self._earlier)
+        return next((v for v in visits if v and v.is_at(site, caller_x, x, by_value)), None)
+
+    def recall(self, site: Site, caller_x: Any, x: Any, by_value: bool) -> Expansion:
+        if (visit := self.known(site, caller_x, x, by_value)) is None:
+            self.visit(site, caller_x, x, by_value)
+            visit = self._latest
+        assert visit is not None
+        visit.is_differentiated = True
+        return visit.expansion
 
     def release_abandoned(self) -> None:
         earlier = self._earlier
         if earlier is not None and earlier.caller_x() is None:
             self._earlier = None
+
+
+class Derivative:
+    """One of "f", "grad", "hvp", "residual" and "jac". A solve calls it through `inside`."""
+
+    def __init__(self, role: str, work: SharedWork) -> None:
+        self.role = self.__name__ = role
+        self._work, self.has_aux = work, work.expander.has_aux
+
+    def __call__(self, x: Any, *args: Any) -> Any:
+        variables, role = Variables("x", x), self.role
+        point = variables.array.astype(variables.dtype, copy=False)
+        v, args = (args[0], args[1:]) if role == "hvp" else (None, args)
+        site = Site(variables.layout, variables.example, device_of(point), args)
+        site.has_products = True
+        if role == "f":
+            return self._work.visit(site, x, point, True).value
+        if role == "residual":
+            value = self._work.visit(site, x, point, True).value
+            assert site.residual is not None
+            return restored(
+                site.residual, value.copy(), [variables.restore] * len(site.residual.leaves)
+            )
+        direction = _like(variables, point, v) if role == "hvp" else None
+        expansion = self._work.recall(site, x, point, True)
+        if role == "jac":
+            return jacobian_of(expansion)
+        output = expansion.gradient() if direction is None else expansion.product(direction)
+        # Only NumPy can mark an array as read-only, and tensors cannot be made from those.
+        is_own = direction is not None and variables.example is x is point
+        is_own = is_own and not namespace(point).may_share_memory(output, direction)
+        return variables.restored(output if is_own else output.copy())
+
+    def inside(self, site: Site) -> Callable[..., Any]:
+        """For the solver's own arrays, which are neither copied nor compared."""
+        site.has_products |= self.role == "hvp"
+        visit, recall = (
+            partial(f, site, by_value=False) for f in (self._work.visit, self._work.recall)
+        )
+        calls: dict[str, Callable[..., Any]] = {
+            "grad": lambda x: recall(x, x).gradient(),
+            "hvp": lambda x, v: recall(x, x).product(v),
+            "jac": lambda x: jacobian_of(recall(x, x)),
+        }
+        return calls.get(self.role) or (lambda x: visit(x, x).value)
+
+    def aux_at(self, site: Site, x: Any, may_evaluate: bool) -> Any:
+        if visit := self._work.known(site, x, x, True):
+            return visit.expansion.aux
+        return self._work.visit(site, x, x, True).aux if may_evaluate else None
+
+
+def derivatives_from(expander: Expander) -> Any:
+    work, roles = (
+        SharedWork(expander),
+        ("residual", "jac") if expander.is_residual else ("f", "grad", "hvp"),
+    )
+    return tuple(Derivative(role, work) for role in roles)
 
 
 def _release_for(owner: Callable[[], SharedWork | None]) -> Callable[[Any], None]:
@@ -117,37 +149,15 @@ def _release_for(owner: Callable[[], SharedWork | None]) -> Callable[[Any], None
     return release
 
 
-def derivatives_from(expand: Callable[[Any, tuple[Any, ...]], Expansion]) -> Derivatives:
-    work = SharedWork(expand)
-    return work.f, work.grad, work.hvp
+def _differ(new: Any, old: Any) -> bool:
+    return new is not old
 
 
-def check_function(fn: Any) -> None:
-    if not callable(fn):
-        raise TypeError(f"fn must be callable, not {type(fn).__name__}")
-
-
-def check_output(shape: tuple[int, ...], itemsize: int, x_itemsize: int) -> None:
-    if math.prod(shape) != 1:
-        raise ValueError(f"fn must return one number, but returned an array of shape {shape}")
-    if itemsize < x_itemsize:
-        warnings.warn(
-            f"fn returns a {8 * itemsize}-bit number for a {8 * x_itemsize}-bit x, so the solver "
-            "will expect more digits than it has. Give x0 the dtype that fn computes in.",
-            stacklevel=2,
-        )
-
-
-def _floating(name: str, given: Any) -> Any:
-    array = namespace(given).asarray(given)
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}")
-    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-    return array.astype(np.float32 if single else np.float64, copy=False)
-
-
-def _like(x: Any, v: Any) -> Any:
-    """v with x's device and dtype, contiguous and writable."""
+def _like(variables: Variables, x: Any, given: Any) -> Any:
+    """v with x's layout, device and dtype, contiguous and writable."""
+    if not variables.layout.is_plain:
+        return variables.layout.gathered(given, "v", x).copy()
+    v = numeric_array("v", unwrap(given)[0])
     if v.shape != x.shape:
         raise ValueError(f"v must have x's shape {x.shape}, but has shape {v.shape}")
     v = move(v, device_of(x))

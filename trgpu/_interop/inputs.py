@@ -11,7 +11,16 @@ from .arrays import unwrap
 
 
 def real_array(name: str, given: Any) -> Any:
-    """``given`` as a real NumPy or CuPy array, copied only if it was neither."""
+    array = numeric_array(name, given)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, but has dtype {array.dtype}")
+    return array
+
+
+def numeric_array(name: str, given: Any) -> Any:
+    """``given`` as a NumPy or CuPy array, copied only if it was neither."""
+    if type(given) is np.ndarray and given.dtype.kind in "fc":
+        return given
     given = unwrap(given)[0]
     if is_sparse(given) or given is None or callable(given):
         raise TypeError(f"{name} must be a dense array of numbers, not {type(given).__name__}")
@@ -21,26 +30,22 @@ def real_array(name: str, given: Any) -> Any:
         array = given if device_of(given) != "cpu" else to_host(given)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if array.dtype.kind == "c":
-        raise TypeError(
-            f"{name} must be real, but has dtype {array.dtype}. "
-            "Treat real and imaginary parts as separate variables."
-        )
-    if array.dtype.kind not in "fiub":
-        raise TypeError(f"{name} must hold real numbers, but has dtype {array.dtype}")
+    if array.dtype.kind not in "fiubc":
+        raise TypeError(f"{name} must hold numbers, but has dtype {array.dtype}")
     return array
 
 
 def working_dtype(array: Any) -> np.dtype:
-    single = array.dtype.kind == "f" and array.dtype.itemsize <= 4
-    return np.dtype(np.float32 if single else np.float64)
+    """That of a complex array's parts."""
+    is_single = array.dtype.itemsize <= {"f": 4, "c": 8}.get(array.dtype.kind, 0)
+    return np.dtype(np.float32 if is_single else np.float64)
 
 
 def own_vector(name: str, array: Any, backend: Backend) -> Vector:
     """A private copy of an array that must be finite and not empty."""
     if backend.global_size == 0:
         raise ValueError(f"{name} must hold at least one number, but has shape {array.shape}")
-    vector = backend.from_host(array).reshape(-1)
+    vector = backend.from_host(to_host(array) if backend.device == "cpu" else array).reshape(-1)
     if not math.isfinite(backend.run("fingerprint", (vector,))[1]):
         bad = np.flatnonzero(~np.isfinite(backend.to_host(vector)))
         found = f"element {bad[0]} is {float(vector[bad[0]])}" if bad.size else "its sum is not"

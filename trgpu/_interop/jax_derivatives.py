@@ -1,22 +1,28 @@
 """``trgpu.from_jax``"""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
 
-from .._backends.devices import device_of, namespace
-from .arrays import array_from_jax, jax_operand
-from .autodiff import Derivatives, check_function, check_output, derivatives_from
+from .._models.trouble import MissingDerivative
+from .arrays import array_from_jax, first_device, is_instance, jax_operand, refuse_tracer
+from .autodiff import derivatives_from
+from .expansion import Expander, Expansion, Site
 from .extras import import_extra
+from .jax_programs import Mode, Program, is_array
 
 
-def from_jax(fn: Callable[..., Any]) -> Derivatives:
-    """Take the gradient and the Hessian product of a JAX function by automatic differentiation.
+def from_jax(
+    fn: Callable[..., Any], *, residual: bool = False, has_aux: bool = False
+) -> tuple[Callable[..., Any], ...]:
+    """Take the derivatives of a JAX function by automatic differentiation.
 
     At each point one compiled pass gives the value, the gradient and the gradient's linearisation,
-    which each product then applies. A function that ``jax.jit`` cannot trace runs uncompiled.
+    which each product then applies. A function that ``jax.jit`` cannot trace runs uncompiled. If an
+    operation has no forward mode, or no second derivative, a solve warns once and goes on without.
 
     The precision is that of x. A JAX ``x0`` is float32 unless ``jax_enable_x64`` is set. For a
     float64 NumPy ``x0``, 64-bit mode is switched on during these calls only.
@@ -24,14 +30,21 @@ def from_jax(fn: Callable[..., Any]) -> Derivatives:
     Parameters
     ----------
     fn : callable
-        ``fn(x, *args)``: one number. It must be pure, as for ``jax.jit``. Arrays in ``args`` are
-        traced, and any other argument is a constant whose change compiles ``fn`` again.
+        ``fn(x, *args)``: one number, from an x that may be any pytree. It must be pure, as for
+        ``jax.jit``. Arrays in ``args`` are traced, and any other argument is a constant whose
+        change compiles ``fn`` again.
+    residual : bool, default False
+        ``fn`` returns residuals, real or complex, for `least_squares` or `root`.
+    has_aux : bool, default False
+        ``fn`` returns ``(value, aux)``, and ``result.aux`` is that of ``result.x``.
 
     Returns
     -------
     f, grad, hvp : callable
         For `minimize` and `check_derivatives`. They take NumPy, CuPy or JAX arrays.
         ``f`` returns a float, and the others the kind of array that x is.
+    residual, jac : callable
+        With ``residual``. ``jac`` gives a dense matrix where that is cheap, or else an operator.
 
     Raises
     ------
@@ -47,109 +60,129 @@ def from_jax(fn: Callable[..., Any]) -> Derivatives:
     >>> result.x.dtype, bool(jnp.allclose(result.x, jnp.arange(3), atol=1e-3))
     (dtype('float32'), True)
     """
-    check_function(fn)
-    jax = import_extra("jax", "from_jax", "jax")
-    program: _Program | None = None
+    expander = _JaxFunction(fn, residual, has_aux)
+    import_extra("jax", "from_jax", "jax")
+    return derivatives_from(expander)
 
-    def expand(x: Any, args: tuple[Any, ...]) -> _Linearisation:
-        nonlocal program
-        leaves, structure = jax.tree_util.tree_flatten(args)
-        arrays = {k: jax_operand(leaf) for k, leaf in enumerate(leaves) if _is_array(jax, leaf)}
+
+class _JaxFunction(Expander):
+    _program: Program | None = None
+
+    def expand(self, site: Site, x: Any) -> "_Linearisation":
+        if self not in site.notes:
+            with _setting(site, x.dtype):
+                site.notes[self] = self._prepare(site)
+        return _Linearisation(self, site, x, *site.notes[self])
+
+    def _prepare(self, site: Site) -> tuple[Program, dict[int, Any]]:
+        """The program, and the arrays of ``args`` on its device."""
+        jax, program = sys.modules["jax"], self._program
+        leaves, structure = jax.tree_util.tree_flatten(site.args)
+        arrays = {k: leaf for k, leaf in enumerate(leaves) if is_array(leaf)}
         constants = {k: leaf for k, leaf in enumerate(leaves) if k not in arrays}
-        current = program
-        if current is None or not current.serves(structure, constants):
-            current = program = _Program(jax, fn, structure, constants)
-        return _Linearisation(jax, current, x, arrays)
-
-    return derivatives_from(expand)
+        if program is None or not program.serves(site.layout, structure, constants):
+            program = self._program = Program(self, site.layout, structure, constants)
+        return program, {k: _operand(site, array) for k, array in arrays.items()}
 
 
-class _Program:
-    """``fn`` compiled for one set of the arguments that are not arrays."""
-
+class _Linearisation(Expansion):
     def __init__(
-        self, jax: Any, fn: Callable[..., Any], structure: Any, constants: dict[int, Any]
+        self, expander: Expander, site: Site, x: Any, program: Program, arrays: dict[int, Any]
     ) -> None:
-        self._jax, self._structure, self._constants = jax, structure, constants
+        super().__init__(expander, site, x)
+        self._program, self._arrays = program, arrays
+        with _setting(site, x.dtype):
+            self._start = _operand(site, x)
+            self._linearise()
 
-        def linearise(x: Any, arrays: dict[int, Any]) -> Any:
-            args = structure.unflatten([leaf for _, leaf in sorted((constants | arrays).items())])
-
-            def gradient_and_value(x: Any) -> Any:
-                value, gradient = jax.value_and_grad(lambda x: _scalar(jax, fn(x, *args), x))(x)
-                # Older JAX leaks a tracer from the linearisation of a constant gradient.
-                return gradient + 0 * x, value
-
-            return jax.linearize(gradient_and_value, x, has_aux=True)
-
-        def apply(linear: Any, v: Any) -> Any:
-            return linear(v)
-
-        self._uncompiled = (linearise, apply)
-        self._linearise, self.apply = jax.jit(linearise), jax.jit(apply)
-
-    def serves(self, structure: Any, constants: dict[int, Any]) -> bool:
-        return (
-            structure == self._structure
-            and constants.keys() == self._constants.keys()
-            and all(_is_same(leaf, self._constants[k]) for k, leaf in constants.items())
-        )
-
-    def linearise(self, x: Any, arrays: dict[int, Any]) -> Any:
-        errors = self._jax.errors
-        try:
-            return self._linearise(x, arrays)
-        except (errors.JAXTypeError, errors.JAXIndexError):
-            # fn needs actual values, as in ``if x[0] > 0`` or ``x[mask]``.
-            if self._linearise is self._uncompiled[0]:
-                raise
-        self._linearise, self.apply = self._uncompiled
-        return self._linearise(self._jax.numpy.asarray(x), arrays)
-
-
-class _Linearisation:
-    def __init__(self, jax: Any, program: _Program, x: Any, arrays: dict[int, Any]) -> None:
-        self._jax, self._program = jax, program
-        self._dtype, self._device = x.dtype, device_of(x)
-        with self._precision():
-            start = jax.numpy.asarray(jax_operand(x))
-            self._gradient, self._linear, value = program.linearise(start, arrays)
-            self.value = float(value)
-
-    def _precision(self) -> AbstractContextManager[Any]:
-        """Outside 64-bit mode JAX would silently round a float64 x to float32."""
-        jax = self._jax
-        if self._dtype != np.float64 or jax.config.jax_enable_x64:
-            return nullcontext()
-        if hasattr(jax, "enable_x64"):
-            return jax.enable_x64(True)
-        return import_extra("jax.experimental", "from_jax", "jax").enable_x64()
+    def _linearise(self) -> None:
+        program, site, is_residual = self._program, self.site, self.expander.is_residual
+        while True:
+            self._mode = program.mode if site.has_products or is_residual else Mode.NOT_AT_ALL
+            try:
+                outputs = program.linearise(self._start, self._arrays, self._mode)
+                break
+            except Exception as error:
+                if self._mode is Mode.NOT_AT_ALL or not self._gives_way(error):
+                    raise
+        self._first_order, self._linear, (value, self.aux) = outputs
+        refuse_tracer(self._first_order)
+        self.value = array_from_jax(self._first_order, site.device) if is_residual else float(value)
+        site.residual = program.residual if is_residual else site.residual
 
     def gradient(self) -> Any:
-        return array_from_jax(self._gradient, self._device)
+        return array_from_jax(self._first_order, self.site.device)
 
     def product(self, v: Any) -> Any:
-        # JAX may read v in place and in the background. Fetching the product waits for that to end.
-        with self._precision():
-            return array_from_jax(self._program.apply(self._linear, jax_operand(v)), self._device)
+        return self._in_some_mode(lambda: self._apply(v, False, False))
+
+    def forward(self, v: Any) -> Any:
+        return self._in_some_mode(
+            lambda: self._apply(v, self._mode is not Mode.FORWARD, v.ndim > 1)
+        )
+
+    def backward(self, u: Any) -> Any:
+        with _setting(self.site, self.x.dtype):
+            try:
+                return self._apply(u, self._mode is Mode.FORWARD, u.ndim > 1)
+            except Exception as error:
+                if not self._program.is_missing_derivative(error):
+                    raise
+                reason = self._program.described(error, self._start, self._arrays)
+                raise MissingDerivative(reason) from error
+
+    def _in_some_mode(self, multiply: Callable[[], Any]) -> Any:
+        program = self._program
+        with _setting(self.site, self.x.dtype):
+            while program.mode is not Mode.NOT_AT_ALL:
+                if self._mode is not program.mode:
+                    self.site.has_products = True
+                    self._linearise()
+                    continue
+                try:
+                    product = multiply()
+                except Exception as error:
+                    if not self._gives_way(error):
+                        raise
+                    continue
+                if program.missing:
+                    self.expander.warn_once(f"{program.missing}, so products use reverse mode.")
+                return product
+        raise MissingDerivative(program.missing)
+
+    def _gives_way(self, error: Exception) -> bool:
+        return self._program.gives_way(error, self._start, self._arrays)
+
+    def _apply(self, v: Any, transposes: bool, is_table: bool) -> Any:
+        # JAX may read v in the background, but has finished before its product is read.
+        is_forward = self._mode is Mode.FORWARD
+        like = self._start if is_forward else self._first_order
+        operand = jax_operand(v, _home(self.site))
+        product = self._program.apply(self._linear, operand, like, is_forward, transposes, is_table)
+        return array_from_jax(product, self.site.device)
 
 
-def _scalar(jax: Any, output: Any, x: Any) -> Any:
-    if not (_is_array(jax, output) or isinstance(output, int | float)):
-        raise TypeError(f"fn must return one real number, but returned {type(output).__name__}")
-    value = jax.numpy.asarray(output)
-    if not jax.numpy.issubdtype(value.dtype, jax.numpy.floating):
-        raise TypeError(f"fn must return a real floating-point number, but returned {value.dtype}")
-    check_output(value.shape, value.dtype.itemsize, x.dtype.itemsize)
-    return value.reshape(())
+def _home(site: Site) -> Any:
+    return first_device(site.example) if is_instance(site.example, "jax", "Array") else None
 
 
-def _is_array(jax: Any, leaf: Any) -> bool:
-    if isinstance(leaf, namespace(leaf).ndarray | np.floating):
-        return leaf.dtype.kind in "biufc"
-    return isinstance(leaf, jax.Array)
+def _operand(site: Site, array: Any) -> Any:
+    refuse_tracer(array)
+    return sys.modules["jax"].numpy.asarray(jax_operand(array, _home(site)))
 
 
-def _is_same(new: Any, old: Any) -> bool:
-    is_plain = type(new) is type(old) and isinstance(new, int | float | str | np.integer)
-    return new is old or (is_plain and bool(new == old))
+@contextmanager
+def _setting(site: Site, dtype: np.dtype) -> Iterator[None]:
+    """On x0's device. Outside 64-bit mode, JAX would silently round float64 to float32."""
+    jax = sys.modules["jax"]
+    with ExitStack() as stack:
+        if dtype == np.float64 and not jax.config.jax_enable_x64:
+            owner = (
+                jax
+                if hasattr(jax, "enable_x64")
+                else import_extra("jax.experimental", "from_jax", "jax")
+            )
+            stack.enter_context(owner.enable_x64(True))
+        if (home := _home(site)) is not None:
+            stack.enter_context(jax.default_device(home))
+        yield

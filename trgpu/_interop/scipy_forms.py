@@ -31,7 +31,30 @@ class ScipyResult(Result):
 
 
 def scipy_result(result: Result) -> ScipyResult:
-    return ScipyResult(result, status=_SCIPY_STATUS.get(result.status, 2))
+    translated = ScipyResult(result, status=_SCIPY_STATUS.get(result.status, 2))
+    # SciPy's users ask whether it is there, and not whether it is None.
+    if translated["hess_inv"] is None:
+        del translated["hess_inv"]
+    return translated
+
+
+def without_memo(fun: Any, jac: Any) -> tuple[Any, Any]:
+    """For ``jac=True``, SciPy hands on a pair that remembers x as a NumPy array, which fails on a
+    GPU. This pair remembers it by identity."""
+    if type(fun).__name__ != "MemoizeJac" or jac != fun.derivative:
+        return fun, jac
+    latest: list[Any] = [None, None]
+
+    def value(x: Any, *args: Any) -> Any:
+        latest[:] = x, fun.fun(x, *args)
+        return latest[1][0]
+
+    def gradient(x: Any, *args: Any) -> Any:
+        if latest[0] is not x:
+            value(x, *args)
+        return latest[1][1]
+
+    return value, gradient
 
 
 def display(result: Result) -> None:

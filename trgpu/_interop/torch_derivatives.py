@@ -1,34 +1,43 @@
 """``trgpu.from_torch``"""
 
-import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import partial
+import sys
+from collections.abc import Callable
 from typing import Any
 
-from .._backends.devices import namespace
-from .arrays import array_from_tensor, tensor_from_array
-from .autodiff import Derivatives, check_function, check_output, derivatives_from
+from .arrays import is_instance, tensor_from_array, torch_device
+from .autodiff import derivatives_from
+from .expansion import Expander, Site
 from .extras import import_extra
+from .layout import Layout
+from .torch_graphs import Findings, Graph, leaf_tensors
 
 
-def from_torch(fn: Callable[..., Any]) -> Derivatives:
-    """Take the gradient and the Hessian product of a PyTorch function by autograd.
+def from_torch(
+    fn: Callable[..., Any], *, residual: bool = False, has_aux: bool = False
+) -> tuple[Callable[..., Any], ...]:
+    """Take the derivatives of a PyTorch function by autograd.
 
     ``fn`` runs once a point. Its graph and its gradient's are kept, so that each product is one
-    backward pass.
+    backward pass. If an operation has no second derivative, a solve warns once and goes on without.
 
     Parameters
     ----------
     fn : callable
-        ``fn(x, *args)``: a one-element tensor from the tensor x, which it must not modify. It must
-        give the same value each time, so switch off dropout. ``args`` reach it unconverted.
+        ``fn(x, *args)``: a one-element tensor. x has ``x0``'s structure and device, and must not be
+        modified. ``fn`` must give the same value each time, so switch off dropout. ``args`` reach
+        it unconverted.
+    residual : bool, default False
+        ``fn`` returns residuals, real or complex, for `least_squares` or `root`.
+    has_aux : bool, default False
+        ``fn`` returns ``(value, aux)``, and ``result.aux`` is that of ``result.x``.
 
     Returns
     -------
     f, grad, hvp : callable
         For `minimize` and `check_derivatives`. They take NumPy arrays, CuPy arrays or tensors.
         ``f`` returns a float, and the others the kind of array that x is.
+    residual, jac : callable
+        With ``residual``. ``jac`` gives a dense matrix where that is cheap, or else an operator.
 
     Raises
     ------
@@ -44,63 +53,55 @@ def from_torch(fn: Callable[..., Any]) -> Derivatives:
     >>> result.x.dtype, torch.allclose(result.x, torch.arange(3.0), atol=1e-3)
     (torch.float32, True)
     """
-    check_function(fn)
-    return derivatives_from(partial(_Graph, import_extra("torch", "from_torch", "torch"), fn))
+    expander = _TorchFunction(fn, residual, has_aux)
+    import_extra("torch", "from_torch", "torch")
+    return derivatives_from(expander)
 
 
-class _Graph:
-    def __init__(self, torch: Any, fn: Callable[..., Any], x: Any, args: tuple[Any, ...]) -> None:
-        self._torch = torch
-        self._gradient: Any = None
-        with self._recording():
-            self._x = tensor_from_array(x).requires_grad_()
-            output = self._output = fn(self._x, *args)
-        if isinstance(output, float) and not math.isfinite(output):
-            self.value = output  # A way to say that x is outside the domain.
-            return
-        if not (torch.is_tensor(output) and output.is_floating_point()):
-            found = output.dtype if torch.is_tensor(output) else type(output).__name__
-            raise TypeError(
-                f"fn must return a real floating-point tensor, but returned {found}. "
-                "Autograd cannot follow .item(), float() or NumPy."
-            )
-        size = output.element_size() if output.requires_grad else x.itemsize
-        check_output(tuple(output.shape), size, x.itemsize)
-        self.value = float(output.detach())
+class _TorchFunction(Expander):
+    def __init__(self, fn: Callable[..., Any], residual: bool, has_aux: bool) -> None:
+        super().__init__(fn, residual, has_aux)
+        self._findings = Findings()
 
-    @contextmanager
-    def _recording(self) -> Iterator[None]:
-        with self._torch.inference_mode(False), self._torch.enable_grad():
-            yield
+    def expand(self, site: Site, x: Any) -> Graph:
+        *firsts, last = site.notes.get(self) or _devices_for(site)
+        for device in firsts:
+            try:
+                return self._on(device, site, x)
+            except RuntimeError as error:
+                if "same device" not in str(error):
+                    raise
+        return self._on(last, site, x)
 
-    def gradient(self) -> Any:
-        return array_from_tensor(self._differentiated())
+    def _on(self, device: Any, site: Site, x: Any) -> Graph:
+        graph = Graph(self, site, x, _Argument(site.layout, x, device), self._findings)
+        site.notes[self] = [device]
+        return graph
 
-    def product(self, v: Any) -> Any:
-        gradient = self._differentiated()
-        with self._recording():
-            product = self._backward(gradient, tensor_from_array(v), retain_graph=True)
-        # The gradient of a linear function does not depend on x.
-        if product is None:
-            return namespace(v).zeros_like(v)
-        return array_from_tensor(product.to_dense().contiguous())
 
-    def _differentiated(self) -> Any:
-        if self._gradient is None:
-            with self._recording():
-                gradient = self._backward(self._output, None, create_graph=True)
-                if gradient is None and math.isfinite(self.value):
-                    # A gradient of zero would make every point look like a solution.
-                    raise ValueError(
-                        "fn's result does not depend on x in a way that autograd can follow. Look "
-                        "for detach(), no_grad(), torch.tensor(...) or a copy into a module's "
-                        "parameters (use torch.func.functional_call)."
-                    )
-                unknown = gradient is None
-                self._gradient = self._x.detach() * math.nan if unknown else gradient.to_dense()
-        return self._gradient
+def _devices_for(site: Site) -> list[Any]:
+    """Where x0 lived. If the solver is elsewhere, the function's data may be there instead."""
+    beside_solver = torch_device(site.device)
+    devices = [beside_solver, torch_device("cpu")]
+    if is_instance(site.example, "torch", "Tensor"):
+        devices = [site.example.device, beside_solver]
+    return [device for device in dict.fromkeys(devices) if device is not None]
 
-    def _backward(self, output: Any, seed: Any, **keep: bool) -> Any:
-        if not getattr(output, "requires_grad", False):
-            return None
-        return self._torch.autograd.grad(output, self._x, seed, allow_unused=True, **keep)[0]
+
+class _Argument:
+    """x as one tensor, of which the function is given views."""
+
+    def __init__(self, layout: Layout, x: Any, device: Any) -> None:
+        self._layout, self.device = layout, device
+        with sys.modules["torch"].inference_mode(False):
+            self.tensors = [tensor_from_array(x, device).requires_grad_()]
+
+    def call(self, fn: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        layout, (x,) = self._layout, self.tensors
+        return fn(x if layout.is_plain else layout.built(leaf_tensors(layout, x)), *args)
+
+    def enter(self) -> None:
+        pass
+
+    def joined(self, gradients: tuple[Any, ...]) -> Any:
+        return gradients[0].to_dense()

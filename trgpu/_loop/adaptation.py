@@ -32,9 +32,13 @@ class Adaptation:
         self._choice = subproblems.choice
         # Where a matrix or a Jacobian comes with each point, products are the cheap part.
         self._may_pace = model.has_only_products and radius.is_flexible
-        # A differenced product costs as much as a step, and teaches less.
-        run = FIRST_RUN if self._may_pace and model.has_differences else 0
-        self.pace = Pace(left=run, run=run)
+        self.pace = Pace()
+        self.begin_with_secants()
+
+    def begin_with_secants(self) -> None:
+        """A differenced product costs as much as a step, and teaches less."""
+        if self._may_pace and self._model.has_differences and not self._choice.state.work:
+            self.pace.left = self.pace.run = FIRST_RUN
 
     def learn(self, point: Point, curvature: Curvature, digits: float) -> None:
         """Renew the preconditioner, or race another against it."""

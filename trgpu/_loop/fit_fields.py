@@ -33,13 +33,13 @@ def fit_fields(model: GaussNewton, point: FitPoint, export: Export, is_final: bo
     def jac() -> Any:
         jacobian = final()[0]
         if isinstance(jacobian, DenseJacobian):
-            return export(backend.from_host(jacobian.given), jacobian.given.shape)
+            return export.array(jacobian.given)
         return jacobian and jacobian.given
 
     fields: Fields = {
-        "fun": lambda: export(in_units(residual), model.residual_shape),
+        "fun": lambda: export.residual(in_units(residual), model.residual_shape),
         "cost": lambda: value * unit * unit,
-        "grad": lambda: export(in_units(in_units(gradient))),
+        "grad": lambda: export.variables(in_units(in_units(gradient))),
         "jac": jac,
     }
     if model.front_end == "root":
@@ -75,14 +75,16 @@ def _bound_fields(model: GaussNewton, point: FitPoint, export: Export, is_final:
 
     def active_mask() -> Any:
         if box is None:
-            return export(backend.xp.zeros(backend.size, int))
+            return export.variables(backend.xp.zeros(backend.size, int))
         xp = backend.xp
-        return export(xp.where(xp.equal(x, box.lower), -1, xp.equal(x, box.upper).astype(int)))
+        return export.variables(
+            xp.where(xp.equal(x, box.lower), -1, xp.equal(x, box.upper).astype(int))
+        )
 
     def optimality() -> float:
         if free_gradient is None:
             return math.nan
-        return max(backend.gather(float(abs(free_gradient).max()) if x.size else 0.0)) * unit * unit
+        return backend.largest(free_gradient) * unit * unit
 
     fields: Fields = {"active_mask": active_mask, "optimality": optimality}
     if backend.distributed and not is_final:
@@ -102,13 +104,11 @@ def _error_fields(
         return jacobian.covariance(squares, model.unfixed()) if is_dense else None  # type: ignore[union-attr]
 
     def covariance() -> Any:
-        return (
-            None if (whole := matrix()) is None else export(backend.from_host(whole), whole.shape)
-        )
+        return None if (whole := matrix()) is None else export.array(whole)
 
     def exported(errors: np.ndarray | None) -> Any:
         with backend.activate():
-            return None if errors is None else export(backend.from_host(errors))
+            return None if errors is None else export.variables(backend.from_host(errors))
 
     def stderr() -> Any:
         jacobian, squares = final()
@@ -118,7 +118,7 @@ def _error_fields(
         return (
             None
             if (whole := matrix()) is None
-            else export(backend.from_host(np.sqrt(whole.diagonal())))
+            else export.variables(backend.from_host(np.sqrt(whole.diagonal())))
         )
 
     return {"covariance": covariance, "stderr": stderr}

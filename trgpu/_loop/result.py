@@ -1,6 +1,7 @@
 """What a solve returns, and what a callback is shown."""
 
 import pickle
+import reprlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -17,7 +18,7 @@ class Result(OptimizeResult):
     Attributes
     ----------
     x : array
-        The last accepted point, of the kind and shape that ``x0`` was.
+        The last accepted point, of the kind, shape and structure that ``x0`` was.
     fun, jac
         f and its gradient at ``x``. For `least_squares` and `root`, the residual and its Jacobian.
     success : bool
@@ -41,6 +42,11 @@ class Result(OptimizeResult):
     history : structured array
         One row for the start and one an iteration: nit, fun, grad_norm, radius, step_norm, ratio,
         accepted, nfev, njev, nhev, products.
+    hess_inv : array or None
+        For `minimize`: the inverse of the Hessian at ``x``, if that is at hand as a dense matrix
+        and is positive definite. It is computed when it is first read.
+    aux
+        With ``has_aux``, what the function returned beside its value at ``x``.
     cost, grad
         For `least_squares` and `root`: ½‖r‖² and its gradient.
     covariance, stderr
@@ -93,19 +99,25 @@ class Result(OptimizeResult):
         if "status" not in self:
             return super().__repr__()
         value = f"cost: {self.cost:.10g}" if "cost" in self else f" fun: {self.fun:.10g}"
-        with np.printoptions(threshold=8, edgeitems=3, linewidth=1000):
-            flat = self.x.reshape(-1)
-            x = f"{flat}" if flat.shape[0] <= 8 else f"{flat[:3]} ... {flat[-3:]}"
         return (
             f"trgpu.Result, {Status(self.status).name}: {self.message}\n"
             f"  {value}   grad_norm: {self.grad_norm:.3g}\n"
-            f"     x: {x}   shape {tuple(self.x.shape)}\n"
+            f"     x: {_summary(self.x)}\n"
             f"  work: nit {self.nit}, nfev {self.nfev}, njev {self.njev}, nhev {self.nhev}\n"
             f"   ran: {self.method} on {self.device}, {self.kernels} kernels"
         )
 
 
 Result.__module__ = "trgpu"
+
+
+def _summary(x: Any) -> str:
+    if not hasattr(x, "reshape"):
+        return reprlib.repr(x)
+    with np.printoptions(threshold=8, edgeitems=3, linewidth=1000):
+        flat = x.reshape(-1)
+        values = f"{flat}" if flat.shape[0] <= 8 else f"{flat[:3]} ... {flat[-3:]}"
+    return f"{values}   shape {tuple(x.shape)}"
 
 
 class State:

@@ -12,8 +12,11 @@ import numpy as np
 from .._backends.base import Vector
 from .._checkpoint.checkpoint import Checkpoint
 from .._checkpoint.snapshot import HISTORY_DTYPE, Snapshot, copied
+from .._models.dense import definite_inverse
 from .._models.gauss_newton import FitPoint, GaussNewton
+from .._models.lazy import Deferred
 from .._models.model import Export, Model, ModelState
+from .._models.objective import Objective, ObjectivePoint
 from .._models.point import Point
 from .._stopping.endings import INTERRUPTED, STOPPED, Ending, Status
 from .._stopping.limits import Clock
@@ -178,15 +181,32 @@ class Run:
         model, point, export = self._model, self.point, self._export
         x, value, gradient = point.x, point.value, point.gradient if point.has_gradient else None
         if isinstance(model, GaussNewton) and isinstance(point, FitPoint):
-            return {"x": lambda: export(x), **fit_fields(model, point, export, is_final)}
-        return {"x": lambda: export(x), "fun": lambda: value, "jac": lambda: export(gradient)}
+            return {"x": lambda: export.variables(x), **fit_fields(model, point, export, is_final)}
+        return {
+            "x": lambda: export.variables(x),
+            "fun": lambda: value,
+            "jac": lambda: export.variables(gradient),
+        }
+
+    def _inverse_hessian(self) -> dict[str, Deferred | None]:
+        model, point, export = self._model, self.point, self._export
+        if not (isinstance(model, Objective) and isinstance(point, ObjectivePoint)):
+            return {}
+        matrix = model.dense_hessian(point)
+
+        def inverse() -> Any:
+            assert matrix is not None
+            found = definite_inverse(matrix)
+            return None if found is None else export.array(found)
+
+        return {"hess_inv": None if matrix is None else Deferred(inverse)}
 
     @property
     def _grad_norm(self) -> float:
         return self.point.grad_norm if self._model.knows_gradient else math.nan
 
     def _result(self, ending: Ending) -> Result:
-        backend = self._model.backend
+        backend, inverse = self._model.backend, self._inverse_hessian()
         history = np.array(self._history, dtype=HISTORY_DTYPE)
         # The first radius is chosen after the first row is written.
         history["radius"][:1] = self._radius.state.first
@@ -195,6 +215,7 @@ class Run:
         fields = self._fields(is_final=ending is not INTERRUPTED)
         return Result(
             **{name: compute() for name, compute in fields.items()},
+            **inverse,
             success=ending.status is Status.CONVERGED,
             status=ending.status,
             message=ending.message,

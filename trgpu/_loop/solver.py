@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from .._models.model import Model
 from .._models.point import Point
-from .._models.trouble import NumericalTrouble
+from .._models.trouble import MissingDerivative, NumericalTrouble
 from .._preconditioners.learned import LEARNED
 from .._steps.outcome import Outcome
 from .._steps.step import Step
@@ -43,6 +43,8 @@ class Solver:
             while ending is None:
                 try:
                     ending = self._minimise()
+                except MissingDerivative as missing:
+                    self.steps.go_without_products(run.point, missing)
                 except NumericalTrouble as trouble:
                     if trouble.culprit == LEARNED:
                         self.steps.go_without_learning()

@@ -3,11 +3,13 @@
 import math
 from dataclasses import dataclass, field
 
+from .._backends.devices import warn_at_caller
 from .._models.curvature import Curvature
 from .._models.dense import norm
 from .._models.gauss_newton import FitPoint, GaussNewton
 from .._models.model import Model
 from .._models.point import Point
+from .._models.trouble import MissingDerivative
 from .._steps.hybrid import Hybrid
 from .._steps.methods import Method
 from .._steps.newton import modified_newton_point
@@ -172,6 +174,12 @@ class Steps:
         self.state.pace.stop()
         self._radius.reopen(failed.method.first_length)
         return True
+
+    def go_without_products(self, point: Point, missing: MissingDerivative) -> None:
+        if not self._model.go_without_products(point):
+            raise missing
+        warn_at_caller(f"{missing}, so the solve goes on from gradients alone.", UserWarning)
+        self._adaptation.begin_with_secants()
 
     def go_without_learning(self) -> None:
         self._adaptation.forget()

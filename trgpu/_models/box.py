@@ -22,7 +22,8 @@ class Box(NamedTuple):
 
     def around(self, backend: Backend, x: Vector, factor: float) -> "Box":
         """The bounds on ``factor`` times a step from x."""
-        return Box(*(backend.combine(backend.empty(), (factor, b), (-factor, x)) for b in self))
+        gaps = (backend.combine(backend.empty(), (1.0, bound), (-1.0, x)) for bound in self)
+        return Box(*(backend.combine(gap, (factor, gap)) for gap in gaps))
 
     def free_mask(self, backend: Backend, x: Vector) -> tuple[Vector, int]:
         """Ones where x is strictly inside the box and zeros elsewhere, and the count of ones."""

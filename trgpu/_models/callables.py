@@ -31,11 +31,11 @@ class Guard:
         self._watches_left = watched_calls
         self._overwritten: set[int] = set()
 
-    def call(self, function: Callable[..., Any], *arrays: Any, args: tuple[Any, ...] = ()) -> Any:
+    def call(self, function: Callable[..., Any], *arrays: Any) -> Any:
         backups: list[Any]
         if self._always_watched:
             contents = [array.tobytes() for array in arrays]
-            output = self._invoke(function, arrays, args)
+            output = self._invoke(function, arrays)
             if contents == [array.tobytes() for array in arrays]:
                 return output
             dtype = self._backend.dtype
@@ -46,9 +46,9 @@ class Guard:
         elif self._watches_left > 0:
             self._watches_left -= 1
             backups = [self._copy(array) for array in arrays]
-            output = self._invoke(function, arrays, args)
+            output = self._invoke(function, arrays)
         else:
-            return self._invoke_and_sample(function, arrays, args)
+            return self._invoke_and_sample(function, arrays)
         suspects = [k for k, a in enumerate(arrays) if self._is_suspect(a, backups[k], output)]
         if not suspects:
             return output
@@ -56,25 +56,23 @@ class Guard:
             arrays[k][...] = backups[k]
         self._overwritten.update(suspects)
         # The first output may be a view of an argument that has just been restored.
-        return self._invoke(function, arrays, args)
+        return self._invoke(function, arrays)
 
-    def _invoke(self, function: Callable[..., Any], arrays: Arrays, args: tuple[Any, ...]) -> Any:
+    def _invoke(self, function: Callable[..., Any], arrays: Arrays) -> Any:
         self.calls += 1
         if self._overwritten:
             arrays = tuple(
                 self._copy(a) if k in self._overwritten else a for k, a in enumerate(arrays)
             )
-        return function(*arrays, *args)
+        return function(*arrays)
 
-    def _invoke_and_sample(
-        self, function: Callable[..., Any], arrays: Arrays, args: tuple[Any, ...]
-    ) -> Any:
+    def _invoke_and_sample(self, function: Callable[..., Any], arrays: Arrays) -> Any:
         """Check a few elements of the last argument, which is too late to mend but not to tell."""
         if not self._on_host:
-            return self._invoke(function, arrays, args)
+            return self._invoke(function, arrays)
         sample = arrays[-1].reshape(-1)[:: arrays[-1].size // 16 | 1]
         before = sample.tobytes()
-        output = self._invoke(function, arrays, args)
+        output = self._invoke(function, arrays)
         if sample.tobytes() != before:
             raise overwritten_error(self.name, "its array argument")
         return output
@@ -91,22 +89,16 @@ class Guard:
 
 
 class UserFunction(Guard):
-    """A user's callable with its extra arguments."""
+    """A user's callable, as the door hands it in."""
 
     def __init__(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        args: tuple[Any, ...],
-        backend: Backend,
-        watched_calls: int = 2,
+        self, name: str, function: Callable[..., Any], backend: Backend, watched_calls: int = 2
     ) -> None:
         super().__init__(name, backend, watched_calls)
         self._function = function
-        self._args = args
 
     def __call__(self, *arrays: Any) -> Any:
-        return self.call(self._function, *arrays, args=self._args)
+        return self.call(self._function, *arrays)
 
 
 def check_callable(name: str, given: Any, alternatives: str = "") -> None:

@@ -207,7 +207,9 @@ class MatrixCurvature(Curvature):
 
 def for_products(sparse: Any) -> Any:
     """A sparse matrix in a format that multiplies quickly."""
-    return sparse if sparse.format in ("csr", "csc", "dia") else sparse.tocsr()
+    # CuPy would convert a matrix of diagonals at every product.
+    quick = ("csr", "csc", "dia") if scipy.sparse.issparse(sparse) else ("csr", "csc")
+    return sparse if sparse.format in quick else sparse.tocsr()
 
 
 def host_rows(sparse: Any) -> Any:

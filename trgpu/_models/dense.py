@@ -181,3 +181,15 @@ class FactoredModel(DenseModel):
         kept = kept[::-1]
         roots = roots[kept]
         return Spectrum(roots**2, right[kept].T, roots * (self._residual @ left)[kept])
+
+
+def definite_inverse(matrix: np.ndarray) -> np.ndarray | None:
+    """None unless the matrix is positive definite, and more clearly so than by round-off."""
+    factor = cholesky(matrix)
+    if (
+        factor is None
+        or (factor.diagonal() ** 2 <= 4 * len(matrix) * EPS * matrix.diagonal()).any()
+    ):
+        return None
+    inverse = cholesky_solve(factor, np.eye(len(matrix)))
+    return 0.5 * (inverse + inverse.T)

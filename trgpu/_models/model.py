@@ -2,9 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 from .._backends.base import Backend, Vector
 from .box import Box
@@ -16,14 +15,23 @@ from .metric import Metric, check_scale
 from .noise import Line, jump
 from .point import Point
 
-# Turns a vector into a new array of the kind x0 was, in the given shape or else x0's.
-Export = Callable[..., Any]
 P = TypeVar("P", bound=Point)
 
 # A sum of many terms is wrong by about this many units in the last place.
 _ROUND_OFF_ULPS = 16
 # Two noisy values may differ by this many deviations, the estimate of which is rough itself.
 _DEVIATIONS = 8
+
+
+class Export(Protocol):
+    """Makes new arrays of the kind that x0 was. None stands for a vector of NaN."""
+
+    def variables(self, vector: Vector | None) -> Any: ...
+
+    def residual(self, vector: Vector | None, shape: tuple[int, ...] | None) -> Any: ...
+
+    def array(self, matrix: Any) -> Any:
+        """From one on the host."""
 
 
 class Domain(NamedTuple):
@@ -134,6 +142,10 @@ class Model(ABC, Generic[P]):
     def forget(self) -> None:
         """Drop whatever approximation of B has been carried from earlier points."""
         self.state.product_step.length = 0.0
+
+    def go_without_products(self, point: P) -> bool:
+        """Take B from differences of the gradient from now on. False if it does already."""
+        return False
 
     def has_lost_a_variable(self, old: P, new: P) -> bool:
         """Whether the step has run onto a plateau, from which some variable cannot be won back."""

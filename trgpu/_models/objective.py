@@ -12,6 +12,7 @@ from .curvature import Curvature, MatrixCurvature, ProductCurvature, curvature_f
 from .model import Domain, Model, calls_of
 from .point import Point
 from .quasi_newton import QUASI_NEWTON, Secants
+from .trouble import NumericalTrouble
 
 
 @dataclass(eq=False)
@@ -53,7 +54,7 @@ class Objective(Model[ObjectivePoint]):
         self._f = f
         self._f_gives_gradient = grad is True
         self._grad = grad if isinstance(grad, UserFunction) else None
-        self._hvp = hvp
+        self._hvp, self._has_hvp = hvp, hvp is not None
         self._hess = hess if isinstance(hess, UserFunction) else None
         self._quasi_newton = None
         if isinstance(hess, str):
@@ -133,10 +134,23 @@ class Objective(Model[ObjectivePoint]):
         if point.hessian is None and self._hess is not None:
             given = self._hess(point.shaped)
             point.hessian = curvature_from(given, self._operator_guard, self.shape, self.backend)
-        elif point.hessian is None and self._hvp is not None:
+        elif point.hessian is None and self._hvp and self._has_hvp:
             product = partial(self._hvp, point.shaped)
             point.hessian = ProductCurvature(self.backend, "hvp", product, self.shape)
         return super().hessian(point)
+
+    @staticmethod
+    def dense_hessian(point: ObjectivePoint) -> np.ndarray | None:
+        """The true one, if it is at hand."""
+        try:
+            return point.hessian.matrix() if point.hessian and point.hessian.is_formed else None
+        except NumericalTrouble:
+            return None
+
+    def go_without_products(self, point: ObjectivePoint) -> bool:
+        had_hvp, self._has_hvp, point.hessian = self._has_hvp, False, None
+        self.has_differences, self.curvature_source = True, self.gradient_source
+        return had_hvp
 
     def learn(self, old: ObjectivePoint, new: ObjectivePoint) -> None:
         super().learn(old, new)

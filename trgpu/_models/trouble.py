@@ -8,3 +8,7 @@ class NumericalTrouble(Exception):
         super().__init__(f"{culprit} {fault or 'returned NaN or infinity'}")
         self.culprit = culprit
         self.is_non_finite = fault is None
+
+
+class MissingDerivative(NotImplementedError):
+    """Automatic differentiation cannot give a product. Its text names the operation."""

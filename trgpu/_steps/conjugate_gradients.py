@@ -82,8 +82,8 @@ class ConjugateGradients:
                 return Stop.BOUNDARY
             self.iterations += 1
             predicted = residual.at(alpha)
-            # The prediction cancels, so it cannot vouch for a fall of more than seven digits.
-            doubt = 1e-14 * residual.rr
+            # The prediction cancels, so it cannot vouch for a fall of nearly half the digits.
+            doubt = 45 * self._backend.eps * residual.rr
             converged = predicted + doubt <= self._target
             last = converged or self.iterations >= effort.max_iterations
             last = last or effort.out_of_time(self.iterations)

@@ -7,11 +7,13 @@ The basis is stored, up to ``effort.basis_size`` vectors, where Lanczos stops. I
 boundary with no basis stored, the step is a subspace step that includes Steihaug's point.
 """
 
+import math
 from itertools import pairwise
 
 import numpy as np
 
-from .._models.dense import norm
+from .._models.dense import Spectrum, norm
+from .._models.lazy import lazy
 from .conjugate_gradients import ConjugateGradients, Descent, Stop
 from .davidson import FEWEST_VECTORS, Davidson
 from .exact import solve_spectral
@@ -21,6 +23,7 @@ from .span import Span
 from .steihaug import Backtracking, KrylovMethod, steihaug_point
 from .step import Step, StepMethod
 from .subspace import minimise_beyond
+from .tridiagonal import Tail, minimisers_tail
 
 
 class TridiagonalMinimiser(StepMethod):
@@ -34,7 +37,10 @@ class TridiagonalMinimiser(StepMethod):
         super().__init__(lanczos.problem)
         self._lanczos, self._descent, self._stretch = lanczos, descent, stretch
         self._wary = wary
-        self._spectrum = lanczos.spectrum()
+
+    @lazy
+    def _spectrum(self) -> Spectrum:
+        return self._lanczos.spectrum()
 
     def _solve(self, radius: float) -> tuple[np.ndarray, float, float | None]:
         """The step y in the basis and its λ; and y·Ty if y is not the model's minimiser.
@@ -55,17 +61,30 @@ class TridiagonalMinimiser(StepMethod):
         """Extend the basis until ‖(B + λI)s + g‖ meets the tolerance, or a limit is reached."""
         lanczos, effort = self._lanczos, self.problem.effort
         limit = min(effort.basis_size, effort.max_iterations)
+        tail = Tail(math.nan, 0.0, 0)
         while lanczos.size < limit and not lanczos.exhausted:
-            y = self._solve(radius)[0]
-            if lanczos.next_norm * abs(y[-1]) <= effort.tolerance * lanczos.norms[0]:
+            tail = self._tail(radius, tail.multiplier)
+            if lanczos.next_norm * tail.size <= effort.tolerance * lanczos.norms[0]:
                 break
             if effort.out_of_time(lanczos.size):
                 break
-            # A large T is costly to decompose, so it is looked at less often.
-            for _ in range(min(1 + lanczos.size // 32, limit - lanczos.size)):
+            # Each negative eigenvalue has to be found, so a T with many is looked at less often.
+            for _ in range(min(1 + tail.negative_values // 8, limit - lanczos.size)):
                 if not lanczos.exhausted:
                     lanczos.extend()
-            self._spectrum = lanczos.spectrum()
+            vars(self).pop("_spectrum", None)
+
+    def _tail(self, radius: float, multiplier: float) -> Tail:
+        lanczos, tail = self._lanczos, Tail(math.nan, 0.0, 0)
+        if lanczos.size > 1:
+            diagonal, beside = np.array(lanczos.diagonal), np.array(lanczos.off_diagonal)
+            problem = (lanczos.norms[0], self._stretch * radius, self._wary)
+            with np.errstate(all="ignore"):
+                tail = minimisers_tail(diagonal, beside, *problem, multiplier)
+        if math.isnan(tail.size):
+            y, multiplier, _ = self._solve(radius)
+            return Tail(abs(float(y[-1])), multiplier, tail.negative_values)
+        return tail
 
     def step(self, radius: float) -> Step:
         problem, backend, lanczos = self.problem, self.problem.backend, self._lanczos

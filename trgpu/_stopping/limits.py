@@ -10,6 +10,7 @@ from .._backends.base import Backend
 class Limits(NamedTuple):
     gtol: float | None
     rtol: float | None
+    norm: float
     maxiter: int
     max_time: float
     second_order: bool | None

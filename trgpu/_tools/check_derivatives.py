@@ -9,9 +9,10 @@ import numpy as np
 from scipy.linalg.blas import dnrm2
 
 from .._backends.base import Backend
-from .._backends.devices import device_of, make_backend, move
 from .._interop.arrays import unwrap
-from .._interop.inputs import own_vector, real_array, working_dtype
+from .._interop.door import Door, backend_for
+from .._interop.inputs import own_vector
+from .._interop.variables import Variables
 from .._models.callables import as_number, as_real_array, as_vector, check_callable
 from .taylor_tests import LineVerdicts, Sample, Verdict, examine_line
 
@@ -51,7 +52,7 @@ def check_derivatives(
     ----------
     f, grad, hvp, args
         As in `minimize`. ``grad`` may be True, and ``hvp`` None.
-    x : array_like
+    x : array_like, or nested as ``x0`` is in `minimize`
         Where to test. A point with no special structure, such as a random one, shows the most.
 
     Returns
@@ -75,12 +76,15 @@ def check_derivatives(
         check_callable("grad", grad, " or True")
     if hvp is not None:
         check_callable("hvp", hvp, " or None")
-    given = real_array("x", unwrap(x)[0])
-    backend = make_backend(device_of(given), given.size, working_dtype(given))
-    args = move(args if isinstance(args, tuple) else (args,), backend.device)
+    variables = Variables("x", x)
+    backend, given = backend_for(variables, None), variables.array
     with backend.activate(), np.errstate(all="ignore"):
         point = backend.to_host(own_vector("x", given, backend)).astype(np.float64)
-        return _Examination(_Claims(f, grad, hvp, args, given.shape, backend), point).report()
+        door = Door(variables, backend, args if isinstance(args, tuple) else (args,))
+        f = door.callable("f", f, gives_both=grad is True)
+        grad = True if grad is True else door.callable("grad", grad)
+        hvp = hvp and door.callable("hvp", hvp)
+        return _Examination(_Claims(f, grad, hvp, given.shape, backend), point).report()
 
 
 class _Claims:
@@ -91,11 +95,10 @@ class _Claims:
         f: Callable[..., Any],
         grad: Any,
         hvp: Callable[..., Any] | None,
-        args: tuple[Any, ...],
         shape: tuple[int, ...],
         backend: Backend,
     ) -> None:
-        self._f, self._grad, self._hvp, self._args = f, grad, hvp, args
+        self._f, self._grad, self._hvp = f, grad, hvp
         self._backend = backend
         self.shape, self.dtype, self.has_hvp = shape, backend.dtype, hvp is not None
         # The coarsest precision that x or any output has had.
@@ -128,7 +131,7 @@ class _Claims:
 
     def _call(self, function: Callable[..., Any], *vectors: np.ndarray) -> Any:
         arrays = [self._backend.from_host(vector).reshape(self.shape) for vector in vectors]
-        return function(*arrays, *self._args)
+        return function(*arrays)
 
     def _vector(self, output: Any, name: str) -> np.ndarray:
         array = as_real_array(output, name, self._backend)

@@ -10,6 +10,7 @@ import numpy as np
 from .machine import Allocation, Device, machine
 
 _SCALARS = (bool, int, float, complex, np.number, np.bool_)
+_DLPACK_CUDA = 2
 _BINARY = "add sub mul truediv floordiv mod pow and or xor lshift rshift matmul"
 _UNREFLECTED = "lt le gt ge eq ne neg pos abs invert"
 _METHODS = "all any argmax argmin clip conj cumsum dot fill max mean min prod repeat sort sum take"
@@ -87,6 +88,18 @@ def asarray(a, dtype=None, order=None):
     return array(a, dtype, False, order or "K")
 
 
+def from_dlpack(producer, /):
+    """Copies nothing, and refuses whatever is not on an NVIDIA GPU."""
+    kind, device = producer.__dlpack_device__()
+    if kind != _DLPACK_CUDA:
+        raise BufferError("The array is not on a CUDA device")
+    if device != machine().current.device:
+        raise RuntimeError("from_dlpack: the array is on another device than the current one")
+    capsule = producer.__dlpack__(stream=1)
+    lender = SimpleNamespace(__dlpack__=lambda **_: capsule, __dlpack_device__=lambda: (1, 0))
+    return ndarray(np.from_dlpack(lender), Allocation(0))
+
+
 class ndarray:
     __array_priority__ = 100
     __hash__ = None
@@ -111,6 +124,13 @@ class ndarray:
     @property
     def __cuda_array_interface__(self):
         return self._host.__array_interface__
+
+    def __dlpack_device__(self):
+        return _DLPACK_CUDA, self._allocation.device
+
+    def __dlpack__(self, *, stream=None, **versions):
+        require_current(self)
+        return self._host.__dlpack__(**versions)
 
     @property
     def flags(self):

@@ -15,6 +15,7 @@ class Counters:
     bytes_to_host: int = 0
     bytes_to_device: int = 0
     compilations: int = 0
+    conversions: int = 0  # Of a sparse matrix to another format.
 
     def snapshot(self):
         return dataclasses.replace(self)
@@ -28,22 +29,37 @@ class Current(threading.local):
 
     def __init__(self):
         self.device = 0
+        self.has_context = False
         self.devices_left = []
         self.streams = {}
         self.streams_entered = {}
 
 
 class Machine:
-    def __init__(self, devices, multiprocessors):
+    def __init__(self, devices, multiprocessors, is_emulated=True):
         self.devices = devices
         self.multiprocessors = multiprocessors
+        # If not, launches are served by the CPU's kernels, which is a thousand times quicker.
+        self.is_emulated = is_emulated
+        # The devices on which this process has a context, and those that are another's.
+        self.contexts, self.taken = set(), set()
         self.counters = Counters()
         self.current = Current()
         self.bytes_in_use = 0
         self.memory_limit = float("inf")
         self.queues = set()  # Each (device, stream) that has been given work.
 
+    def set_device(self, device):
+        """Since CUDA 12, cudaSetDevice makes a context at once."""
+        if not 0 <= device < self.devices:
+            raise CUDARuntimeError(101)
+        if device in self.taken:
+            raise CUDARuntimeError(46)
+        self.current.device, self.current.has_context = device, True
+        self.contexts.add(device)
+
     def enqueue(self):
+        self.set_device(self.current.device)
         self.queues.add((self.current.device, get_current_stream()))
 
 
@@ -79,6 +95,7 @@ class Allocation:
     def __init__(self, size):
         self.machine = machine()
         self.device = self.machine.current.device
+        self.machine.set_device(self.device)
         if self.machine.bytes_in_use + size > self.machine.memory_limit:
             raise OutOfMemoryError(f"Out of memory allocating {size:,} bytes.")
         self.size = size
@@ -101,9 +118,7 @@ class Device:
         self.id = machine().current.device if device is None else int(device)
 
     def use(self):
-        if not 0 <= self.id < machine().devices:
-            raise CUDARuntimeError(101)
-        machine().current.device = self.id
+        machine().set_device(self.id)
         return self
 
     def __enter__(self):
@@ -113,7 +128,7 @@ class Device:
         return self
 
     def __exit__(self, *exception):
-        machine().current.device = machine().current.devices_left.pop()
+        machine().set_device(machine().current.devices_left.pop())
 
     def synchronize(self):
         machine().counters.synchronisations += 1

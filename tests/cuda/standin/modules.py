@@ -8,7 +8,7 @@ import numpy as np
 import scipy.fft
 
 from . import sparse
-from .array import array, asarray, elementwise, ndarray, on_device
+from .array import array, asarray, elementwise, from_dlpack, ndarray, on_device
 from .machine import (
     CUDARuntimeError,
     Device,
@@ -80,6 +80,8 @@ def _top_level():
         "asnumpy": lambda a: a.get() if isinstance(a, ndarray) else np.asarray(a),
         "empty": _empty,
         "empty_like": lambda prototype: _empty(prototype.shape, prototype.dtype),
+        "from_dlpack": from_dlpack,
+        "may_share_memory": lambda a, b: np.may_share_memory(a._host, b._host),
         "ndarray": ndarray,
         "ndim": lambda a: a.ndim,
         "ravel": lambda a: a.ravel(),
@@ -96,12 +98,14 @@ def build_modules():
         "cupy.fft": _wrap_all("fft ifft irfft rfft", _of_arrays, scipy.fft),
         "cupy.linalg": _wrap_all("norm solve", _of_arrays, np.linalg),
         "cupy.cuda": {"Device": Device, "Stream": Stream, "get_current_stream": get_current_stream},
+        "cupy.cuda.driver": {"ctxGetCurrent": lambda: int(machine().current.has_context)},
         "cupy.cuda.memory": {"OutOfMemoryError": OutOfMemoryError},
         "cupy.cuda.runtime": {
             "CUDARuntimeError": CUDARuntimeError,
             "driverGetVersion": lambda: 13000,
             "getDevice": lambda: machine().current.device,
             "getDeviceCount": _device_count,
+            "setDevice": lambda device: machine().set_device(device),
         },
         "cupyx": {"empty_pinned": dirty},
         "cupyx.scipy": {},

@@ -1,9 +1,12 @@
-"""``cupy.RawModule``, over the emulator."""
+"""``cupy.RawModule``, over the emulator or the CPU's kernels."""
+
+import functools
 
 from tests.cuda.emulator import load_kernels
 
 from .array import operand
 from .machine import machine
+from .served import serve
 
 
 class RawModule:
@@ -13,13 +16,14 @@ class RawModule:
         if not isinstance(code, str) or not isinstance(options, tuple):
             raise TypeError("code must be a str, and options a tuple")
         self._code, self._options = code, options
-        self._kernels = None
+        self._is_compiled = False
 
     def get_function(self, name):
-        if self._kernels is None:
-            machine().counters.compilations += 1
-            self._kernels = load_kernels(self._code, self._options)
-        return RawKernel(self._kernels[name])
+        machine().counters.compilations += not self._is_compiled
+        self._is_compiled = True
+        if machine().is_emulated:
+            return RawKernel(load_kernels(self._code, self._options)[name])
+        return RawKernel(functools.partial(serve, name.removeprefix("trgpu_"), self._options))
 
 
 class RawKernel:

@@ -44,6 +44,7 @@ class _Compressed:
         return self._derive(self._host.copy())
 
     def tocsr(self):
+        machine().counters.conversions += self.format != "csr"
         return self._derive(self._host.tocsr())
 
     def power(self, n):
@@ -75,6 +76,11 @@ class _Compressed:
         return elementwise(lambda _, dense: dense @ self._host, self.data, other)
 
 
+class _Diagonals(_Compressed):
+    def __matmul__(self, other):
+        return self.tocsr() @ other
+
+
 class sparray:
     pass
 
@@ -84,8 +90,8 @@ class spmatrix:
 
 
 CLASSES = {
-    f"{layout}_{kind}": type(f"{layout}_{kind}", (_Compressed, base), {})
-    for layout in ("csr", "csc")
+    f"{layout}_{kind}": type(f"{layout}_{kind}", (form, base), {})
+    for layout, form in (("csr", _Compressed), ("csc", _Compressed), ("dia", _Diagonals))
     for kind, base in (("array", sparray), ("matrix", spmatrix))
 }
 

@@ -1,0 +1,117 @@
+"""What PyTorch and JAX each supply: a function's forward pass at a point, and its derivatives."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._backends.devices import namespace, warn_at_caller
+from .._models.box import Box
+from .layout import Layout
+
+
+@dataclass(eq=False)
+class Site:
+    """The circumstances of one solve, or of one call from outside."""
+
+    layout: Layout
+    # A leaf of the start, whose device the function is evaluated on.
+    example: Any
+    # That of the solver's arrays.
+    device: str
+    args: tuple[Any, ...]
+    box: Box | None = None
+    has_products: bool = False
+    # Known after the first call.
+    residual: Layout | None = None
+    # For each expander, what it has found out here.
+    notes: dict["Expander", Any] = field(default_factory=dict)
+
+    def confined(self, x: Any) -> Any:
+        if self.box is None:
+            return x
+        xp, (lower, upper) = namespace(x), (side.reshape(x.shape) for side in self.box)
+        return xp.minimum(xp.maximum(x, lower), upper)
+
+
+class Expander(ABC):
+    def __init__(self, fn: Callable[..., Any], residual: Any, has_aux: Any) -> None:
+        if not callable(fn):
+            raise TypeError(f"fn must be callable, not {type(fn).__name__}")
+        for name, flag in (("residual", residual), ("has_aux", has_aux)):
+            if flag not in (True, False):
+                raise TypeError(f"{name} must be True or False, not {flag!r}")
+        self.fn, self.is_residual, self.has_aux = fn, bool(residual), bool(has_aux)
+        self._has_warned = False
+
+    @abstractmethod
+    def expand(self, site: Site, x: Any) -> "Expansion":
+        """Nothing will change ``x``."""
+
+    def split(self, output: Any) -> tuple[Any, Any]:
+        """The value, and the auxiliary data."""
+        if not self.has_aux:
+            return output, None
+        if not isinstance(output, tuple | list) or len(output) != 2:
+            found = type(output).__name__
+            raise TypeError(f"with has_aux=True, fn must return (value, aux), but returned {found}")
+        return output[0], output[1]
+
+    def warn_once(self, message: str) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            warn_at_caller(message, UserWarning)
+
+
+class Expansion(ABC):
+    """Its arrays are NumPy's or CuPy's, on the site's device, and may share the library's memory.
+
+    A derivative that the library lacks raises `MissingDerivative`.
+    """
+
+    # A float, or a residual in its layout's shape.
+    value: Any
+    aux: Any = None
+
+    def __init__(self, expander: Expander, site: Site, x: Any) -> None:
+        self.expander, self.site, self.x = expander, site, x
+
+    @abstractmethod
+    def gradient(self) -> Any: ...
+
+    @abstractmethod
+    def product(self, v: Any) -> Any:
+        """The Hessian times v."""
+
+    @abstractmethod
+    def forward(self, v: Any) -> Any:
+        """J v, for a flat v or for each row of a table of them."""
+
+    @abstractmethod
+    def backward(self, u: Any) -> Any:
+        """Jᵀu, likewise."""
+
+
+def check_number(shape: tuple[int, ...]) -> None:
+    if math.prod(shape) != 1:
+        raise ValueError(
+            f"fn must return one number, but returned an array of shape {shape}. "
+            "For a fit or a root, pass residual=True."
+        )
+
+
+def check_precision(itemsize: int, x_itemsize: int) -> None:
+    if itemsize < x_itemsize:
+        warn_at_caller(
+            f"fn returns a {8 * itemsize}-bit number for a {8 * x_itemsize}-bit x, so the solver "
+            "will expect more digits than it has. Give x0 the dtype that fn computes in.",
+            UserWarning,
+        )
+
+
+def not_a_number(found: Any, output: Any, advice: str = "") -> TypeError:
+    advice = "Pass has_aux=True if that is (value, aux)." if isinstance(output, tuple) else advice
+    return TypeError(
+        f"fn must return a real floating-point number, but returned {found}. {advice}".strip()
+    )

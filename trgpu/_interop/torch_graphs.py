@@ -1,0 +1,304 @@
+"""A PyTorch function's graph at one point, and what can be had from it by backward passes."""
+
+import math
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._backends.devices import namespace
+from .._models.trouble import MissingDerivative
+from .arrays import array_from_tensor, tensor_from_array
+from .expansion import Expander, Expansion, Site, check_number, check_precision, not_a_number
+from .layout import Layout, Leaf, taken_apart
+from .trees import mapped
+
+_NO_DERIVATIVE = re.compile(r"not implemented|double backward|differentiate twice", re.IGNORECASE)
+_OPERATION = re.compile(r"derivative for '?([\w:]+)")
+
+
+class Inputs(Protocol):
+    """The tensors that are differentiated."""
+
+    tensors: list[Any]
+    device: Any
+
+    def call(self, fn: Callable[..., Any], args: tuple[Any, ...]) -> Any: ...
+
+    def enter(self) -> None:
+        """Make sure that the tensors hold this point."""
+
+    def joined(self, gradients: tuple[Any, ...]) -> Any:
+        """One tensor in x's shape. Some but not all of the ``gradients`` may be None."""
+
+
+@dataclass
+class Findings:
+    """About one function, whatever the point."""
+
+    # Why there are no second derivatives, if there are none.
+    missing: str = ""
+    is_checked: bool = False
+    # Only the plain form of attention has a second derivative.
+    has_plain_attention: bool = False
+
+
+class Graph(Expansion):
+    def __init__(
+        self, expander: Expander, site: Site, x: Any, inputs: Inputs, findings: Findings
+    ) -> None:
+        super().__init__(expander, site, x)
+        self._torch, self._inputs, self._findings = sys.modules["torch"], inputs, findings
+        self._evaluate()
+
+    def _evaluate(self) -> None:
+        torch = self._torch
+        # The gradient; or for a residual Jᵀu, as a function of u.
+        self._pulled = self._u = None
+        with self._recording():
+            output, aux = self.expander.split(self._inputs.call(self.expander.fn, self.site.args))
+            self._output = self._flat_residual(output) if self.expander.is_residual else output
+        self.aux = mapped(
+            lambda leaf: leaf.detach().clone() if torch.is_tensor(leaf) else leaf, aux
+        )
+        if self.expander.is_residual:
+            self.value = array_from_tensor(self._output, self.site.device)
+        elif isinstance(output, float) and not math.isfinite(output):
+            self.value = output  # A way to say that x is outside the domain.
+            return
+        elif torch.is_tensor(output) and output.is_floating_point():
+            check_number(tuple(output.shape))
+            self.value = float(output.detach())
+        else:
+            found = output.dtype if torch.is_tensor(output) else type(output).__name__
+            raise not_a_number(found, output, "Autograd cannot follow .item(), float() or NumPy.")
+        if self._output.requires_grad:
+            check_precision(self._output.element_size(), self.x.itemsize)
+
+    def _flat_residual(self, output: Any) -> Any:
+        torch, (structure, items) = self._torch, taken_apart(output)
+        if not items or not all(map(torch.is_tensor, items.values())):
+            found = {type(item).__name__ for item in items.values() if not torch.is_tensor(item)}
+            raise TypeError(f"fn must return tensors, but returned {', '.join(found) or None}")
+        leaves = [Leaf(path, tuple(t.shape), t.is_complex()) for path, t in items.items()]
+        layout = self.site.residual = Layout(structure, leaves)
+        return output if layout.is_plain else flat_tensor(layout, list(items.values()))
+
+    # ---- Derivatives
+
+    def gradient(self) -> Any:
+        return array_from_tensor(self._gradient(), self.site.device)
+
+    def product(self, v: Any) -> Any:
+        return self._checked(self._product, self._agrees_with_differences, v)
+
+    def forward(self, v: Any) -> Any:
+        return self._checked(self._forward, self._agrees_with_transpose, v)
+
+    def backward(self, u: Any) -> Any:
+        if (pulled := self._each(self._output, self._inputs.tensors[0], u)) is None:
+            raise _disconnected()
+        return pulled
+
+    def _product(self, v: Any) -> Any:
+        product = self._pull(self._gradient(), self._tensor(v))
+        # The gradient of a linear function does not depend on x.
+        if product is None:
+            return namespace(v).zeros_like(v)
+        return array_from_tensor(product.contiguous(), self.site.device)
+
+    def _forward(self, v: Any) -> Any:
+        """Jᵀu is linear in u, and its own backward pass multiplies by J."""
+        if self._u is None:
+            with self._recording():
+                self._u = self._torch.zeros_like(self._output, requires_grad=True)
+            self._pulled = self._pull_with_graph(self._u)
+        if self._findings.missing or (product := self._each(self._pulled, self._u, v)) is None:
+            return namespace(v).zeros((*v.shape[:-1], self.value.size), v.dtype)
+        return product
+
+    def _gradient(self) -> Any:
+        if self._pulled is None and not math.isfinite(self.value):
+            return self._tensor(self.x) * math.nan
+        if self._pulled is None:
+            self._pulled = self._pull_with_graph(None)
+        return self._pulled
+
+    def _pull_with_graph(self, seed: Any) -> Any:
+        findings = self._findings
+        is_wanted = (self.site.has_products or seed is not None) and not findings.missing
+        try:
+            pulled = self._pull(self._output, seed, create_graph=is_wanted)
+        except RuntimeError as error:
+            if not is_wanted or isinstance(error, self._torch.cuda.OutOfMemoryError):
+                raise
+            # A backward pass that works only when it is not being recorded.
+            pulled = self._pull(self._output, seed, create_graph=False)
+            findings.missing = _lacks(", ".join(self._custom_functions()) or _first_line(error))
+        if pulled is None:
+            raise _disconnected()
+        return pulled
+
+    def _pull(self, output: Any, seed: Any, create_graph: bool = False) -> Any:
+        if not getattr(output, "requires_grad", False):
+            return None
+        inputs = self._inputs
+        inputs.enter()
+        with self._recording():
+            gradients = self._torch.autograd.grad(
+                output, inputs.tensors, seed, True, create_graph, allow_unused=True
+            )
+            return None if all(g is None for g in gradients) else inputs.joined(gradients)
+
+    def _each(self, output: Any, leaf: Any, seeds: Any) -> Any:
+        """Flat gradients of ``output`` in ``leaf``, for a flat seed or for each of a table."""
+        if not output.requires_grad:
+            return None
+        table = self._tensor(seeds).reshape(-1, *output.shape)
+
+        def pull(seed: Any, **how: bool) -> Any:
+            keep = {"retain_graph": True, "allow_unused": True}
+            return self._torch.autograd.grad(output, leaf, seed, **keep, **how)[0]
+
+        with self._recording():
+            try:
+                pulled = pull(table, is_grads_batched=True) if len(table) > 1 else pull(table[0])
+            except RuntimeError as error:
+                if len(table) == 1 or _NO_DERIVATIVE.search(str(error)):
+                    raise
+                # Some operations cannot be batched.
+                rows = [pull(seed) for seed in table]
+                pulled = None if rows[0] is None else self._torch.stack(rows)
+        if pulled is None:
+            return None
+        return array_from_tensor(pulled, self.site.device).reshape(*seeds.shape[:-1], -1)
+
+    # ---- Operations that have no second derivative
+
+    def _checked(self, multiply: Callable[[Any], Any], agrees: Callable[[], bool], v: Any) -> Any:
+        findings = self._findings
+        try:
+            if not (findings.is_checked or findings.missing):
+                self._check_custom_functions(agrees)
+            product = None if findings.missing else multiply(v)
+        except RuntimeError as error:
+            if not _NO_DERIVATIVE.search(str(error)):
+                raise
+            named = _OPERATION.search(str(error))
+            operation = (
+                named[1] if named else ", ".join(self._custom_functions()) or _first_line(error)
+            )
+            if "scaled_dot_product" in operation and not findings.has_plain_attention:
+                findings.has_plain_attention = True
+                self._evaluate()
+                product = self._checked(multiply, agrees, v)
+                self.expander.warn_once(
+                    f"{_lacks(operation)}, so attention runs in its plain form."
+                )
+                return product
+            findings.missing = _lacks(operation)
+        if findings.missing:
+            raise MissingDerivative(findings.missing)
+        return product
+
+    def _check_custom_functions(self, agrees: Callable[[], bool]) -> None:
+        """Autograd silently leaves out whatever it cannot follow in their backward passes."""
+        functions = self._custom_functions()
+        marked = [name for name, function in functions.items() if _is_once_differentiable(function)]
+        if marked or (functions and not agrees()):
+            self._findings.missing = _lacks(", ".join(marked or functions))
+        self._findings.is_checked = True
+
+    def _custom_functions(self) -> dict[str, Any]:
+        found, seen, waiting = {}, set(), [getattr(self._output, "grad_fn", None)]
+        while waiting:
+            if (node := waiting.pop()) is not None and node not in seen:
+                seen.add(node)
+                waiting += [following for following, _ in node.next_functions]
+                if function := getattr(node, "_forward_cls", None):
+                    found[function.__name__] = function
+        return found
+
+    def _agrees_with_differences(self) -> bool:
+        x, eps = self.x, float(np.finfo(self.x.dtype).eps)
+        nearby = self.site.confined(x + eps**0.37 * (float(abs(x).max()) or 1.0) * self._noise(x))
+        gradient, product = self.gradient(), self._product(nearby - x).copy()
+        change = self.expander.expand(self.site, nearby).gradient() - gradient
+        error, size, noise = (
+            float(abs(each).max()) for each in (change - product, change, gradient)
+        )
+        return not error > eps**0.15 * size + 16 * eps * noise
+
+    def _agrees_with_transpose(self) -> bool:
+        v, u = self._noise(self.x).reshape(-1), self._noise(self.value).reshape(-1)
+        one, other = u * self._forward(v), v * self.backward(u)
+        slack = float(np.finfo(v.dtype).eps) ** 0.6 * float(abs(one).sum() + abs(other).sum())
+        return not abs(float(one.sum() - other.sum())) > slack
+
+    def _noise(self, like: Any) -> Any:
+        values = np.random.default_rng(0).uniform(-1, 1, like.shape)
+        return namespace(self.x).asarray(np.asarray(values, self.x.dtype))
+
+    # ----
+
+    def _tensor(self, array: Any) -> Any:
+        return tensor_from_array(namespace(array).asarray(array), self._inputs.device)
+
+    @contextmanager
+    def _recording(self) -> Iterator[None]:
+        torch = self._torch
+        with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
+            if self._findings.has_plain_attention:
+                from torch.nn import attention
+
+                stack.enter_context(attention.sdpa_kernel(attention.SDPBackend.MATH))
+            yield
+
+
+def leaf_tensors(layout: Layout, flat: Any) -> list[Any]:
+    """Views of a flat tensor. One split has a cheaper backward pass than a slice for each leaf."""
+    torch, leaves = sys.modules["torch"], layout.leaves
+    parts = flat.reshape(-1).split([leaves[k].size for k in layout.order])
+    by_number = dict(zip(layout.order, parts, strict=True))
+    return [
+        torch.view_as_complex(by_number[k].reshape(*leaf.shape, 2))
+        if leaf.is_complex
+        else by_number[k].reshape(leaf.shape)
+        for k, leaf in enumerate(leaves)
+    ]
+
+
+def flat_tensor(layout: Layout, tensors: list[Any]) -> Any:
+    torch, ordered = sys.modules["torch"], (tensors[k] for k in layout.order)
+    parts = (torch.view_as_real(t.resolve_conj()) if t.is_complex() else t for t in ordered)
+    return torch.cat([part.reshape(-1) for part in parts])
+
+
+def _is_once_differentiable(function: Any) -> bool:
+    backward = function.backward
+    while backward is not None:
+        if getattr(getattr(backward, "__code__", None), "co_qualname", "").startswith("once_diff"):
+            return True
+        backward = getattr(backward, "__wrapped__", None)
+    return False
+
+
+def _lacks(operation: str) -> str:
+    return f"PyTorch has no second derivative for {operation}"
+
+
+def _first_line(error: Exception) -> str:
+    return f"an operation ({str(error).strip().splitlines()[0][:200]})"
+
+
+def _disconnected() -> ValueError:
+    """A gradient of zero would make every point look like a solution."""
+    return ValueError(
+        "fn's result does not depend on x in a way that autograd can follow. Look for detach(), "
+        "no_grad(), torch.tensor(...) or a copy into a module's parameters (for a module, use "
+        "trgpu.minimize_parameters)."
+    )

@@ -1,0 +1,81 @@
+"""Takes in a start of any kind as one real array, and gives results back in its likeness."""
+
+from collections.abc import Iterator, ValuesView
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from .._backends.devices import device_of, move, on_device_of, to_host
+from .arrays import Restore, home_of, is_instance, unwrap
+from .inputs import numeric_array, working_dtype
+from .layout import Layout, Leaf, taken_apart
+
+
+class Variables:
+    """``array`` is on the GPU where the start is, if CuPy can use that, and is only to be read."""
+
+    def __init__(self, name: str, given: Any, dtype: Any = None) -> None:
+        if is_instance(given, "torch.nn", "Module"):
+            raise TypeError(f"{name} cannot be a module. Use trgpu.minimize_parameters.")
+        is_listed = isinstance(given, Iterator | ValuesView)
+        stacked = None if is_listed else as_one_array(given)
+        given = list(given) if is_listed else given if stacked is None else stacked
+        structure, leaves = taken_apart(given, whole=given is None)
+        if not leaves:
+            raise ValueError(f"{name} must hold at least one number, but is {given!r}")
+        originals = list(leaves.values())
+        # The first leaf that is an array says where the whole lives, and what kind a matrix is.
+        self.example = next((x for x in originals if hasattr(x, "shape")), None)
+        self.home = home_of(self.example)
+        arrays, self._restores = [], list[Restore]()
+        for path, leaf in leaves.items():
+            array, restore = unwrap(leaf)
+            arrays.append(numeric_array(name + path, array))
+            self._restores.append(_as_number if path and isinstance(leaf, Number) else restore)
+        first = next((k for k, x in enumerate(originals) if x is self.example), None)
+        self.restore: Restore = (
+            to_host if first is None or isinstance(self.example, Number) else self._restores[first]
+        )
+        shapes = (
+            Leaf(p, a.shape, a.dtype.kind == "c") for p, a in zip(leaves, arrays, strict=True)
+        )
+        self.layout = layout = Layout(structure, list(shapes))
+        # As in NumPy, Python's own numbers do not widen the arrays beside them.
+        typed = [a for a, x in zip(arrays, originals, strict=True) if hasattr(x, "dtype")]
+        self.dtype = np.dtype(dtype or np.result_type(*map(working_dtype, typed or arrays)))
+        self.array = arrays[0]
+        if not layout.is_plain:
+            device = device_of(arrays[first or 0])
+            like = move(np.empty(0, self.dtype), device)
+            with on_device_of(like):
+                self.array = layout.gathered(layout.built(arrays), name, like)
+
+    def restored(self, array: Any) -> Any:
+        """From an array in the layout's shape, to which nothing else refers."""
+        return restored(self.layout, array, self._restores)
+
+
+def restored(layout: Layout, array: Any, restores: list[Restore]) -> Any:
+    if layout.is_plain:
+        return restores[0](array)
+    if array.dtype.kind != "f" and any(leaf.is_complex for leaf in layout.leaves):
+        array = array.astype("float64")
+    # Copies, since a view would keep all the others alive, and be saved with them.
+    pairs = zip(layout.leaves, restores, strict=True)
+    return layout.built([restore(leaf.view(array).copy()) for leaf, restore in pairs])
+
+
+def as_one_array(given: Any) -> np.ndarray | None:
+    """A list or tuple that NumPy can make one real array of is that array, and not a nest."""
+    if not isinstance(given, list | tuple):
+        return None
+    try:
+        array = to_host(given)
+    except (ValueError, TypeError, RuntimeError):
+        return None
+    return array if array.dtype.kind in "fiub" else None
+
+
+def _as_number(array: Any) -> Any:
+    return to_host(array).item()
