@@ -283,10 +283,9 @@ struct Clip : Signature<1, 0, 4, 2, 1> {
 };
 
 // (mask, x, lower, upper) -> the count of elements strictly between their bounds
-struct FreeMask : Signature<1, 0, 3, 0, 1> {
+struct FreeMask : Signature<1, 0, 3, 0, 0> {
   TRGPU_APPLY {
     v[0] = (v[2] < v[1]) & (v[1] < v[3]) ? T(1) : T(0);
-    sum[0] = v[0];
   }
 };
 

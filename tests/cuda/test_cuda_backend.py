@@ -41,7 +41,7 @@ def test_an_operation_is_one_launch_and_waits_only_for_sums(machine, operation):
 @pytest.mark.parametrize(("size", "blocks"), [(0, 1), (1024, 1), (1025, 2), (100_000, 12)])
 def test_the_grid_covers_the_vector_or_fills_the_device(size, blocks):
     with emulated_machine(multiprocessors=3) as machine:
-        backend = make_backend("cuda:0", size, "float32")
+        backend = make_backend("cuda:0", size, "float64")
         x = backend.from_host(np.ones(size))
         before = machine.counters.snapshot()
         assert backend.dot(x, x) == size

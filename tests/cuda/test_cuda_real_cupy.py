@@ -27,7 +27,11 @@ def real_cupy():
 
 
 def look_up(module, names):
-    return functools.reduce(getattr, names, importlib.import_module(module))
+    try:
+        return functools.reduce(getattr, names, importlib.import_module(module))
+    except ModuleNotFoundError:  # Such as cupy.cuda.driver, which is only an attribute.
+        parent, _, name = module.rpartition(".")
+        return look_up(parent, [name, *names])
 
 
 def keywords_of(function):

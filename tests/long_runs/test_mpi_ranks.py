@@ -68,7 +68,8 @@ def test_ranks_agree_with_the_serial_solution(job, name, ranks):
     np.testing.assert_allclose(joined(results), serial.x, atol=tolerance)
     assert serial.success
     assert results[0].success
-    if name != "auto":
+    # Alone, a small problem may get a dense method, which takes other steps.
+    if name != "auto" and results[0].method == serial.method:
         np.testing.assert_allclose(results[0].history["fun"][:3], serial.history["fun"][:3], 1e-4)
 
 
@@ -154,7 +155,7 @@ def test_an_error_that_cannot_be_pickled_is_described(case):
         ("Ctrl-C on all", KeyboardInterrupt, ""),
         ("grad's shape", ValueError, "grad must return an array of shape"),
         ("x0 is NaN", ValueError, "x0 must be finite"),
-        ("x0 is text", TypeError, "x0 must hold real numbers"),
+        ("x0 is text", TypeError, "x0 must hold numbers"),
         ("crossed bounds", ValueError, "lower <= upper"),
         ("bounds' shape", ValueError, "bounds must be a number or have"),
         ("dtype", ValueError, "dtype must be the same on every rank, but is float64 on rank 0"),

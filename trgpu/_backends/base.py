@@ -158,19 +158,28 @@ class Backend(ABC):
         return vector[-self.offset % stride :: stride].astype("float64")
 
     def dot(self, a: Vector, b: Vector, a_factor: float = 1.0, b_factor: float = 1.0) -> float:
-        return self.run("dot", (a, b), (a_factor, b_factor))[0]
+        return self.run(*self.dot_pass(a, b, a_factor, b_factor))[0]
+
+    @staticmethod
+    def dot_pass(a: Vector, b: Vector, a_factor: float = 1.0, b_factor: float = 1.0) -> Pass:
+        return "dot", (a, b), (a_factor, b_factor)
 
     def dots(self, a: Vector, others: Sequence[Vector], factor: float = 1.0) -> np.ndarray:
         """The inner product of ``factor * a`` with each of ``others``, four to a pass."""
         return self.joined(self.dots_passes(a, others, factor), len(others))
+
+    def dot_table(self, rows: Sequence[tuple[float, Vector]], others: Sequence[Vector]) -> np.ndarray:
+        """`dots` for each factor and vector of ``rows``."""
+        passes = [each for factor, a in rows for each in self.dots_passes(a, others, factor)]
+        return self.joined(passes).reshape(len(rows), -1)[:, : len(others)]
 
     @staticmethod
     def dots_passes(a: Vector, others: Sequence[Vector], factor: float = 1.0) -> list[Pass]:
         firsts = range(0, len(others), 4)
         return [("dot4", (a, *others[k : k + 4], a, a, a)[:5], (factor,)) for k in firsts]
 
-    def joined(self, passes: Sequence[Pass], count: int) -> np.ndarray:
-        """The first ``count`` of all their sums."""
+    def joined(self, passes: Sequence[Pass], count: int | None = None) -> np.ndarray:
+        """All their sums, or the first ``count``."""
         return np.array([total for sums in self.run_all(*passes) for total in sums][:count])
 
     def narrowed(self, vector: Vector, factor: float) -> Vector:

@@ -16,6 +16,7 @@ from .cpu import cpu_backend
 from .cuda import cuda_backend
 from .cuda_arrays import (
     OnGpu,
+    borrowed,
     dense_to_gpu,
     fetch,
     gpu_index,
@@ -120,6 +121,10 @@ def is_usable(device: str) -> bool:
 def on_device_of(array: Any) -> AbstractContextManager[None]:
     index = gpu_index(array)
     return nullcontext() if index is None else OnGpu(index)
+
+
+def borrow(producer: Any, device: str) -> Any:
+    return borrowed(producer, _index(device))
 
 
 def available_devices() -> tuple[list[str], str | None]:

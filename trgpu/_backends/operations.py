@@ -229,10 +229,9 @@ def clip(span: Span, a: Array, b: Array, lower: Array, upper: Array, p: float, q
     return clipped, clipped != wanted
 
 
-@_operation(1, 0, 3, 0, 1)
+@_operation(1, 0, 3, 0, 0)
 def free_mask(span: Span, x: Array, lower: Array, upper: Array) -> Values:
-    free = (lower < x) & (x < upper)
-    return free, free
+    return ((lower < x) & (x < upper),)
 
 
 @_operation(1, 0, 4, 0, 0)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from .._backends.devices import device_of, is_usable, move, to_host
+from .._backends.devices import borrow, device_of, is_usable, move, on_device_of, to_host
 
 Restore = Callable[[Any], Any]
 
@@ -68,14 +68,15 @@ def array_from_tensor(tensor: Any, device: str) -> Any:
     if tensor.is_floating_point() and tensor.element_size() < 4:
         tensor = tensor.float()
     if _torch_gpu(tensor.device) == device:
-        return sys.modules["cupy"].from_dlpack(tensor)
+        return borrow(tensor, device)
     return move(tensor.cpu().numpy(), device)
 
 
 def tensor_from_array(array: Any, device: Any) -> Any:
     """A tensor on a ``torch.device``, in the memory of a contiguous, writable array if possible."""
     is_shared = device_of(array) in ("cpu", _torch_gpu(device))
-    return sys.modules["torch"].from_dlpack(array if is_shared else to_host(array)).to(device)
+    with on_device_of(array):  # CuPy hands over its current stream's work.
+        return sys.modules["torch"].from_dlpack(array if is_shared else to_host(array)).to(device)
 
 
 def torch_device(device: str) -> Any:
@@ -108,7 +109,7 @@ def _scipy_matrix(tensor: Any) -> Any:
 def array_from_jax(array: Any, device: str) -> Any:
     """A NumPy or CuPy array on ``device``. It is only to be read."""
     if home_of(array) == device != "cpu":
-        return sys.modules["cupy"].from_dlpack(array)
+        return borrow(array, device)
     return move(np.asarray(array), device)
 
 
@@ -121,7 +122,8 @@ def jax_operand(array: Any, target: Any = None) -> Any:
     if device == "cpu":
         return array
     is_shared = device in map(jax_gpu, jax.local_devices() if target is None else [target])
-    return jax.numpy.from_dlpack(array) if is_shared else to_host(array)
+    with on_device_of(array):
+        return jax.numpy.from_dlpack(array) if is_shared else to_host(array)
 
 
 def jax_gpu(device: Any) -> str | None:

@@ -142,5 +142,5 @@ class Adaptation:
         backend, box = self._model.backend, self._model.box
         if box is None:
             return preconditioner
-        mask, _ = box.free_mask(backend, point.x)
+        mask = box.free_mask(backend, point.x)
         return preconditioner.on_face(backend.xp.maximum(mask, point.free_gradient != 0, out=mask))

@@ -66,7 +66,7 @@ class Solver:
     def _iterate(self, point: Point) -> None:
         """Try shorter and shorter steps from ``point``, until one is accepted."""
         # Every product with B is made here, unless the stopping test has already made them.
-        subproblem = self.stopping.take_lead() or self.steps.at(point)
+        subproblem = self.steps.at(point, self.stopping.take_lead())
         for step in self.radius.proposals(subproblem):
             self.recovery.forget_way_back()
             trial = self.model.advance(point, step.vector, step.factor)

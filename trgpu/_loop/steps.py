@@ -73,7 +73,10 @@ class Steps:
             return self._square.preconditioner_name or None
         return self._subproblems.preconditioner_name
 
-    def at(self, point: Point) -> Subproblem:
+    def at(self, point: Point, lead: Subproblem | None) -> Subproblem:
+        """``lead`` is the stopping test's. It is one step for all the parts of a stacked fit."""
+        if lead and not (lead.is_spare and self._stacked and self._stacked.state.radii is not None):
+            return lead
         special = None
         if isinstance(point, FitPoint):
             if self._stacked and self._subproblems.learns(self._model.curvature(point)):

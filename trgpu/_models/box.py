@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._backends.base import Backend, Vector
+from .._backends.base import Backend, Pass, Vector
 
 
 class Box(NamedTuple):
@@ -15,7 +15,10 @@ class Box(NamedTuple):
         self, backend: Backend, out: Vector, a: Vector, b: Vector, factor: float, keep: float = 1.0
     ) -> int:
         """Set ``out`` to ``keep * a + factor * b`` inside the box; count what had to be moved."""
-        return int(backend.run("clip", (out, a, b, *self), (keep, factor))[0])
+        return int(backend.run(*self.clip_pass(out, a, b, factor, keep))[0])
+
+    def clip_pass(self, out: Vector, a: Vector, b: Vector, factor: float, keep: float = 1.0) -> Pass:
+        return "clip", (out, a, b, *self), (keep, factor)
 
     def excludes(self, backend: Backend, x: Vector) -> bool:
         return self.clip(backend, backend.empty(), x, x, 0.0) > 0
@@ -25,10 +28,11 @@ class Box(NamedTuple):
         gaps = (backend.combine(backend.empty(), (1.0, bound), (-1.0, x)) for bound in self)
         return Box(*(backend.combine(gap, (factor, gap)) for gap in gaps))
 
-    def free_mask(self, backend: Backend, x: Vector) -> tuple[Vector, int]:
-        """Ones where x is strictly inside the box and zeros elsewhere, and the count of ones."""
+    def free_mask(self, backend: Backend, x: Vector) -> Vector:
+        """Ones where x is strictly inside the box, and zeros elsewhere."""
         mask = backend.empty()
-        return mask, int(backend.run("free_mask", (mask, x, *self))[0])
+        backend.run("free_mask", (mask, x, *self))
+        return mask
 
     def movable_mask(self, backend: Backend, x: Vector, gradient: Vector) -> Vector:
         """Ones for the variables that no gradient holds against a bound."""

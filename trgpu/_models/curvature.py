@@ -65,7 +65,7 @@ class Curvature(ABC):
     is_dense = False
     has_diagonal = False
     is_symmetric = may_be_indefinite = True
-    # An approximation of B⁻¹ that the model has for free.
+    # A multiple of B⁻¹ of a size near one, which the model has for free.
     inverse: Callable[[Vector], Vector] | None = None
 
     def __init__(self, backend: Backend, source: str) -> None:

@@ -54,7 +54,9 @@ class DifferencedCurvature(Curvature):
         self._size = max(point.x_norm, memory.floor) or FLOOR
         # Further than this, a difference would no longer be about x.
         self._longest = 1e-2 * max(point.x_norm, 1.0) if point.x_norm else 1e30
-        self._noise = accuracy * backend.norm(point.gradient)
+        # Without bounds the gradient's norm is known, which saves a pass at each point.
+        size = point.grad_norm if box is None else backend.norm(point.gradient)
+        self._noise = accuracy * size
         if point.gradient_error is not None:
             self._noise = max(self._noise, backend.norm(point.gradient_error))
         self._length, self._keeps_off_bounds = 0.0, False

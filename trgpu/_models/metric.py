@@ -1,11 +1,12 @@
 """The norm of the trust region."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import Backend, Vector, power_of_two
+from .._backends.base import Backend, Pass, Vector, power_of_two
 
 
 class Metric(NamedTuple):
@@ -37,11 +38,25 @@ class Metric(NamedTuple):
         """‖D⁻¹g‖ · unit"""
         return self.backend.norm(g, self.weights)
 
+    def length_after(self, passes: Sequence[Pass], s: Vector) -> list[float]:
+        """The sums of ``passes`` and then `length`, for which a GPU is waited for once."""
+        backend = self.backend
+        last = backend.squares_pass(s, self.weights, "metric_dot")
+        *sums, squares = backend.joined([*passes, last]).tolist()
+        return [*sums, backend.norm(s, self.weights, "metric_dot", squares=squares)]
+
+    def both_lengths(self, s: Vector, g: Vector) -> tuple[float, float]:
+        """`length` of s and `dual_length` of g."""
+        squares, length = self.length_after([self.backend.squares_pass(g, self.weights)], s)
+        return length, self.backend.norm(g, self.weights, squares=squares)
+
     def inners(self, s: Vector, others: list[Vector]) -> np.ndarray:
+        return self.backend.joined(self.inner_passes(s, others), len(others))
+
+    def inner_passes(self, s: Vector, others: list[Vector]) -> list[Pass]:
         if self.weights is None:
-            return self.backend.dots(s, others)
-        passes = (self.backend.run("metric_dot", (s, o, self.weights), (1.0, 1.0)) for o in others)
-        return np.array([sums[0] for sums in passes])
+            return self.backend.dots_passes(s, others)
+        return [("metric_dot", (s, other, self.weights), (1.0, 1.0)) for other in others]
 
 
 def check_scale(backend: Backend, scale: Vector) -> None:

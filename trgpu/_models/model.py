@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
-from .._backends.base import Backend, Vector
+from .._backends.base import Backend, Pass, Vector
 from .box import Box
 from .callables import UserFunction, as_vector, overwritten_error
 from .curvature import Curvature, Tally
@@ -182,18 +182,20 @@ class Model(ABC, Generic[P]):
             return math.isfinite(point.grad_norm)
         backend = self.backend
         given = self._gradient(point, is_nearby=False)
-        gradient = backend.empty()
-        sums = backend.run("take_gradient", (gradient, given, point.x))
-        del given
+        gradient = free = backend.empty()
+        passes: list[Pass] = [("take_gradient", (gradient, given, point.x), ())]
+        if self.box is not None and self.knows_gradient:
+            free = backend.empty()
+            passes += [("project_gradient", (free, gradient, point.x, *self.box), ())]
+            passes += [backend.squares_pass(free)]
+        sums, *projected = backend.run_all(*passes)
+        del given, passes
         self._check(point, sums[2:], f"{self.value_source} or {self.gradient_source}")
         point.x_norm = backend.norm(point.x, squares=sums[1])
         point.grad_norm = backend.norm(gradient, squares=sums[0])
-        point.gradient = point.free_gradient = gradient
-        if self.box is not None and self.knows_gradient:
-            point.free_gradient = backend.empty()
-            backend.run("project_gradient", (point.free_gradient, gradient, point.x, *self.box))
-            if point.grad_norm < math.inf:
-                point.grad_norm = backend.norm(point.free_gradient)
+        point.gradient, point.free_gradient = gradient, free
+        if projected and point.grad_norm < math.inf:
+            point.grad_norm = backend.norm(free, squares=projected[-1][0])
         point.has_gradient = True
         return math.isfinite(point.grad_norm)
 
@@ -211,8 +213,8 @@ class Model(ABC, Generic[P]):
             metric = Metric(backend) if scale is None else Metric.from_scale(backend, scale)
         point.metric, point.size, point.gradient_length = metric, point.x_norm, point.grad_norm
         if metric.weights is not None:
-            point.size = metric.unit * metric.length(point.x)
-            point.gradient_length = metric.dual_length(point.free_gradient)
+            length, point.gradient_length = metric.both_lengths(point.x, point.free_gradient)
+            point.size = metric.unit * length
 
     def check_intact(self, point: P) -> None:
         culprits = f"{self.curvature_source} (or precond or scale)"

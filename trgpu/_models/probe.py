@@ -27,7 +27,7 @@ def probe(curvature: Curvature, metric: Metric, gradient: Vector, gradient_lengt
     if metric.weights is not None:
         backend.multiply(direction, direction, metric.weights)
     product = curvature.times(direction)
-    length, product_length = metric.length(direction), metric.dual_length(product)
+    length, product_length = metric.both_lengths(direction, product)
     if not math.isfinite(product_length):
         raise NumericalTrouble(curvature.source)
     found = Probe(1e300, 0.0)

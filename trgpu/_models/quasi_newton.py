@@ -175,8 +175,8 @@ class LimitedMemory(QuasiNewton):
         pairs = [*pairs[dropped:], s, y]
         gram = np.empty((len(pairs), len(pairs)))
         gram[:-2, :-2] = old_gram[dropped:, dropped:]
-        for k in (-2, -1):
-            gram[k] = gram[:, k] = self._backend.dots(pairs[k], pairs)
+        for k, row in enumerate(self._backend.dot_table([(1.0, s), (1.0, y)], pairs), -2):
+            gram[k] = gram[:, k] = row
         if not np.isfinite(gram).all():
             return
         sy, yy = float(gram[-2, -1]), float(gram[-1, -1])
@@ -193,10 +193,14 @@ class LimitedMemory(QuasiNewton):
         identity = np.eye(len(pairs))
         middle = np.zeros_like(gram)
         with np.errstate(all="ignore"):
+            sizes = np.sqrt(np.outer(gram.diagonal(), gram.diagonal()))
+            # Where B already fits a pair, SR1 divides round-off by round-off. That shows as huge
+            # coefficients of vectors that cancel.
+            most = math.inf if self._definite else theta / math.sqrt(self._backend.eps)
             for s, y in zip(identity[::2], identity[1::2], strict=True):
                 bs = theta * s + middle @ (gram @ s)
                 correction = self._correction(s, y, bs, lambda a, b: float(a @ gram @ b))
-                if correction is not None and np.isfinite(correction).all():
+                if correction is not None and (abs(correction) * sizes < most).all():
                     middle += correction
         curvature = CompactCurvature(self._backend, unit, theta, pairs, middle, scale)
         if self._definite and pairs:

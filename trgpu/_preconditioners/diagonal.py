@@ -2,7 +2,7 @@
 
 from .._backends.base import Vector
 from .._models.metric import Metric
-from .interface import Preconditioner, Sums, Terms, fused_sums
+from .interface import Preconditioner, Sums, Terms, sums_pass, unpacked
 
 
 class Diagonal(Preconditioner):
@@ -31,9 +31,8 @@ class Diagonal(Preconditioner):
     def measure(
         self, r: Vector, d: Vector, h: Vector, factor: float, rho: float, z: Vector | None = None
     ) -> Sums:
-        dh, dual, plain, lengths = fused_sums(
-            self.metric, self._weights, r, d, h, factor, d if z is None else z
-        )
+        sums = self._backend.run(*sums_pass(self._weights, r, d, h, factor, d if z is None else z))
+        dh, dual, plain, lengths = unpacked(sums)
         if self.is_the_metric:
             return Sums(dh, dual.rr, dual, dual, None)
         return Sums(dh, dual.rr, plain, dual, lengths)

@@ -7,7 +7,7 @@ import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
-from .._backends.base import Vector
+from .._backends.base import Pass, Vector
 from .._models.metric import Metric
 from .._models.trouble import NumericalTrouble
 
@@ -71,9 +71,11 @@ class Preconditioner(ABC):
         self, r: Vector, d: Vector, h: Vector, factor: float, rho: float, z: Vector | None = None
     ) -> Sums:
         """The sums for the product ``factor`` · h. ``rho`` is what the last pass gave."""
-        dh, square, *_ = fused_sums(self.metric, self.metric.weights, r, d, h, factor, d)
-        lengths = None if z is None else tuple(self.metric.inners(d, [z, d]).tolist())
-        return Sums(dh, rho, square, square, lengths)
+        more = [] if z is None else self.metric.inner_passes(d, [z, d])
+        sums, *rest = self._backend.run_all(sums_pass(self.metric.weights, r, d, h, factor, d), *more)
+        dh, square, *_ = unpacked(sums)
+        inners = [inner for each in rest for inner in each]
+        return Sums(dh, rho, square, square, (inners[0], inners[1]) if inners else None)
 
     def advance(
         self, vectors: tuple[Vector, ...], alpha: float, factor: float, sums: Sums
@@ -103,13 +105,16 @@ class Preconditioner(ABC):
         return inner
 
 
-def fused_sums(
-    metric: Metric, weights: Vector | None, r: Vector, d: Vector, h: Vector, p: float, z: Vector
-) -> tuple[float, Square, Square, tuple[float, float]]:
-    """In one pass: d·ph; the square with ``weights`` and without; and z·d, d·d if weighted."""
+def sums_pass(weights: Vector | None, r: Vector, d: Vector, h: Vector, p: float, z: Vector) -> Pass:
     if weights is None:
-        dh, rh, hh, rr = metric.backend.run("cg_sums", (r, d, h), (p,))
+        return "cg_sums", (r, d, h), (p,)
+    return "cg_sums_weighted", (r, d, h, weights, z), (p,)
+
+
+def unpacked(sums: tuple[float, ...]) -> tuple[float, Square, Square, tuple[float, float]]:
+    """From `sums_pass`: d·ph; the square with the weights and without; and z·d, d·d if weighted."""
+    if len(sums) == 4:
+        dh, rh, hh, rr = sums
         return dh, Square(rr, rh, hh), Square(rr, rh, hh), (math.nan, math.nan)
-    sums = metric.backend.run("cg_sums_weighted", (r, d, h, weights, z), (p,))
     dh, rwh, hwh, rwr, rh, hh, rr, zd, dd = sums
     return dh, Square(rwr, rwh, hwh), Square(rr, rh, hh), (zd, dd)

@@ -10,11 +10,11 @@ from .interface import Preconditioner
 class Operator(Preconditioner):
     """``function`` gets a vector of its own, which it is free to overwrite or return."""
 
-    def __init__(self, metric: Metric, function: Callable[[Vector], Vector], source: str) -> None:
+    def __init__(self, metric: Metric, function: Callable[[Vector], Vector], source: str, gain: float = 0.0) -> None:
         super().__init__(metric)
         self._function, self.source = function, source
-        # A power of two that brings the function's values to a size near one.
-        self._gain = 0.0
+        # A power of two that brings the function's values to a size near one. Zero until it is known.
+        self._gain = gain
 
     def apply(self, r: Vector, factor: float = 1.0) -> Vector:
         given = self._function(self._on_free(factor, r))
@@ -22,7 +22,7 @@ class Operator(Preconditioner):
         return self._on_free(self._gain, given)
 
     def on_face(self, mask: Vector) -> "Operator":
-        return Operator(self.metric.masked(mask), self._function, self.source)
+        return Operator(self.metric.masked(mask), self._function, self.source, self._gain)
 
     def _on_free(self, factor: float, vector: Vector) -> Vector:
         backend, weights = self._backend, self.metric.weights

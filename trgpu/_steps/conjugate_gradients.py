@@ -156,5 +156,5 @@ class ConjugateGradients:
         problem, backend = self.problem, self._backend
         s = backend.combine(out, (1.0, self.z), (tau, self.d)) if tau else self.z
         value = self.value_at(tau)
-        slope = backend.dot(problem.gradient, s, problem.gradient_factor)
-        return Step(s, 1.0, slope, 2 * (value - slope), problem.metric.length(s), tau > 0)
+        slope, length = problem.measure(s)
+        return Step(s, 1.0, slope, 2 * (value - slope), length, tau > 0)

@@ -100,10 +100,10 @@ class TridiagonalMinimiser(StepMethod):
         s = dual if is_identity else problem.preconditioner.apply(dual)
         # Lanczos vectors lose orthogonality, but B s = −g − λ·dual + y[-1]·next holds regardless.
         others = [lanczos.vectors[0], dual, lanczos.next_vector]
-        along_g, square, along_next = (factor * v for v in backend.dots(s, others).tolist())
+        sums = problem.metric.length_after(backend.dots_passes(s, others), s)
+        along_g, square, along_next, _, length = (factor * each for each in sums)
         if curvature is None:
             curvature = float(y[-1]) * along_next - along_g - multiplier * factor * square
-        length = factor * problem.metric.length(s)
         if not is_the_metric and length > 0:
             self._stretch = factor / length
         reported = multiplier if is_the_metric else None

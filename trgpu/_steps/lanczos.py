@@ -28,6 +28,8 @@ class Lanczos:
         self.off_diagonal: list[float] = []
         self.next_vector: Vector
         self.next_norm = 0.0
+        # T's largest element, which is about ‖T‖.
+        self.largest = 0.0
         self._direction: Vector
 
     @classmethod
@@ -52,6 +54,7 @@ class Lanczos:
             if previous_rho:
                 lanczos.off_diagonal.append(-math.sqrt(beta) * previous_quotient)
             previous_rho, previous_quotient = rho, quotient
+        lanczos.largest = max(map(abs, lanczos.diagonal + lanczos.off_diagonal))
         rr, rh, hh = cg.sums.dual
         norm = lanczos.norms[-1]
         terms = [(-cg.problem.curvature_factor / norm, cg.h), (-quotient / norm, cg.r), (0.0, cg.r)]
@@ -82,6 +85,7 @@ class Lanczos:
         self.vectors.append(v)
         self.norms.append(norm)
         self.diagonal.append(alpha)
+        self.largest = max(self.largest, abs(alpha), *self.off_diagonal[-1:])
         self._set_next(terms, square, hh / norm / norm)
 
     def _set_next(self, terms: list[tuple[float, Vector]], square: float, gross: float) -> None:
@@ -91,11 +95,6 @@ class Lanczos:
             terms, None if has_cancelled else square
         )
         self.next_norm = math.sqrt(max(square, 0.0))
-
-    @property
-    def largest(self) -> float:
-        """About ‖T‖."""
-        return max(map(abs, self.diagonal + self.off_diagonal))
 
     @property
     def exhausted(self) -> bool:

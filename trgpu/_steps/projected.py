@@ -31,9 +31,9 @@ class Projected(StepMethod):
         is_dense = problem.curvature.is_formed
         self._most_faces = problem.backend.size + 1 if is_dense else problem.effort.faces
         self._solved: Step | None = None
-        # The step so far, m there, and m's gradient there in the user's units.
+        # The step so far with its slope and length, m there, and m's gradient in the user's units.
         self._s = problem.backend.zeros()
-        self._value = 0.0
+        self._slope = self._length = self._value = 0.0
         self._gradient = problem.gradient
 
     def step(self, radius: float) -> Step:
@@ -48,10 +48,10 @@ class Projected(StepMethod):
         warm_starts, on_boundary, multiplier = problem.warm_starts, False, None
         is_hasty = problem.effort.is_hasty and not problem.curvature.is_formed
         for _ in range(self._most_faces):
-            mask, free = self._room.free_mask(backend, self._s)
+            mask = self._room.free_mask(backend, self._s)
             face = problem.on_face(self._gradient, mask, self._s)
-            room = radius - problem.metric.length(self._s)
-            if not free or not face.gradient_norm > 1e-100 or room <= 0.01 * radius:
+            room = radius - self._length
+            if not face.gradient_norm > 1e-100 or room <= 0.01 * radius:
                 break
             if face.effort.tolerance >= 1 and not problem.curvature.is_dense:
                 break
@@ -67,8 +67,7 @@ class Projected(StepMethod):
             if reached:
                 break
             self.restarts += 1
-        slope = backend.dot(problem.gradient, self._s, problem.gradient_factor)
-        length = problem.metric.length(self._s)
+        slope, length = self._slope, self._length
         on_boundary = on_boundary or length >= 0.49 * radius
         curvature = 2 * (self._value - slope)
         return Step(self._s, 1.0, slope, curvature, length, on_boundary, multiplier)
@@ -95,8 +94,12 @@ class Projected(StepMethod):
         """Search along the projection of a face's step. True if no new bound was met."""
         backend = self.problem.backend
         whole = backend.empty()
-        if not self._room.clip(backend, whole, self._s, step.vector, step.factor):
-            self._s, self._value = whole, self._value - step.decrease
+        clipped, slope, length = self.problem.measure(
+            whole, self._room.clip_pass(whole, self._s, step.vector, step.factor)
+        )
+        if not clipped:
+            self._s, self._slope, self._length = whole, slope, length
+            self._value -= step.decrease
             return True
         del whole
         t, first_bound = 1.0, 0.0
@@ -116,10 +119,13 @@ class Projected(StepMethod):
         Also gives the part of that move at which the model is least.
         """
         problem, backend = self.problem, self.problem.backend
-        s = backend.empty()
-        self._room.clip(backend, s, self._s, direction, multiple)
-        move = backend.combine(backend.empty(), (1.0, s), (-1.0, self._s))
-        slope = backend.dot(self._gradient, move, problem.gradient_factor)
+        s, move = backend.empty(), backend.empty()
+        _, slope, whole_slope, length = problem.measure(
+            s,
+            self._room.clip_pass(s, self._s, direction, multiple),
+            ("combine2", (move, s, self._s), (1.0, -1.0)),
+            backend.dot_pass(self._gradient, move, problem.gradient_factor),
+        )
         if not slope < 0:
             return False, 0.25
         product = problem.curvature.times(move)
@@ -129,7 +135,8 @@ class Projected(StepMethod):
         best = -slope / curvature if curvature > 0 else math.inf
         if slope + 0.5 * curvature > _SUFFICIENT * slope:
             return False, best
-        self._s, self._value = s, self._value + slope + 0.5 * curvature
+        self._s, self._slope, self._length = s, whole_slope, length
+        self._value = self._value + slope + 0.5 * curvature
         terms = ((1.0, self._gradient), (problem.length_unit, product))
         self._gradient = backend.combine(backend.empty(), *terms)
         return True, best

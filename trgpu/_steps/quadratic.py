@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.base import Backend, Vector
+from .._backends.base import Backend, Pass, Vector
 from .._models.curvature import Curvature, Frame
 from .._models.dense import DenseModel
 from .._models.lazy import lazy
@@ -139,6 +139,11 @@ class Quadratic:
     def first_direction(self) -> Vector:
         """−M⁻¹g, as a new vector."""
         return self.preconditioner.apply(self.gradient, -self.gradient_factor)
+
+    def measure(self, s: Vector, *before: Pass) -> list[float]:
+        """The sums of passes that may write s, and then its slope and its length."""
+        slope = self.backend.dot_pass(self.gradient, s, self.gradient_factor)
+        return self.metric.length_after([*before, slope], s)
 
     def on_face(self, gradient: Vector, mask: Vector, origin: Vector) -> "Quadratic":
         """The model in the variables of ``mask``, centred on the step ``origin``.

@@ -45,7 +45,5 @@ class Secant(StepMethod):
 
     def _along(self, vector: Vector, factor: float, part: float) -> Step:
         """A step that is ``part`` of the way to the model's minimum along it."""
-        problem = self.problem
-        slope = factor * problem.backend.dot(problem.gradient, vector, problem.gradient_factor)
-        length = factor * problem.metric.length(vector)
+        slope, length = (factor * each for each in self.problem.measure(vector))
         return Step(vector, factor, slope, -part * slope, length, False)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 from scipy import linalg
@@ -50,12 +51,15 @@ class Span:
         problem, backend = self.problem, self.problem.backend
         self.vectors.append(vector)
         k = len(self.vectors) - 1
-        self._gram[k, : k + 1] = self._gram[: k + 1, k] = problem.metric.inners(
-            vector, self.vectors
-        )
-        self._slopes[k] = backend.dot(problem.gradient, vector, problem.gradient_factor)
-        row = sum(backend.dots(term, self.vectors, factor) for factor, term in image)
-        self._curvatures[k, : k + 1] = self._curvatures[: k + 1, k] = row
+        # Each gives a row, with some spare sums at its end.
+        rows = [problem.metric.inner_passes(vector, self.vectors)]
+        rows += [backend.dots_passes(term, self.vectors, factor) for factor, term in image]
+        slope = backend.dot_pass(problem.gradient, vector, problem.gradient_factor)
+        sums = iter(backend.run_all(slope, *chain(*rows)))
+        (self._slopes[k],) = next(sums)
+        inners, *parts = (np.hstack([next(sums) for _ in row])[: k + 1] for row in rows)
+        self._gram[k, : k + 1] = self._gram[: k + 1, k] = inners
+        self._curvatures[k, : k + 1] = self._curvatures[: k + 1, k] = sum(parts)
 
     def reduce(self) -> "ReducedModel":
         """The model in an orthonormal basis, without the directions that add only round-off."""

@@ -41,6 +41,8 @@ class Subproblem(NamedTuple):
     radius: float = 0.0
     attempts: int = 60
     is_escape: bool = False
+    # Whether it is handed on only to save its products.
+    is_spare: bool = False
     # Whether its model is a quasi-Newton guess, at which no ρ is a surprise.
     is_secant: bool = False
 
@@ -88,7 +90,7 @@ class Subproblems:
         if self._precond is not None:
             return Operator(metric, partial(self._apply_precond, point.shaped), "precond")
         if curvature.inverse is not None:
-            return Operator(metric, curvature.inverse, curvature.source)
+            return Operator(metric, curvature.inverse, curvature.source, gain=1.0)
         return self.choice.preconditioner(metric) if self.learns(curvature) else Diagonal(metric)
 
     def learns(self, curvature: Curvature) -> bool:

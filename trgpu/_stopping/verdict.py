@@ -167,7 +167,7 @@ class Stopping:
         if in_doubt:
             self._lead = subproblem
         elif self._journey.distance and not step.on_boundary:
-            self._lead = subproblem._replace(radius=0.0)
+            self._lead = subproblem._replace(radius=0.0, is_spare=True)
         return None
 
     def _by_the_residual(self, point: Point, is_stuck: bool) -> Ending | None:

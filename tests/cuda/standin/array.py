@@ -92,12 +92,11 @@ def from_dlpack(producer, /):
     """Copies nothing, and refuses whatever is not on an NVIDIA GPU."""
     kind, device = producer.__dlpack_device__()
     if kind != _DLPACK_CUDA:
-        raise BufferError("The array is not on a CUDA device")
-    if device != machine().current.device:
-        raise RuntimeError("from_dlpack: the array is on another device than the current one")
-    capsule = producer.__dlpack__(stream=1)
-    lender = SimpleNamespace(__dlpack__=lambda **_: capsule, __dlpack_device__=lambda: (1, 0))
-    return ndarray(np.from_dlpack(lender), Allocation(0))
+        raise TypeError("CPU arrays cannot be directly imported to CuPy.")
+    with Device(device):
+        capsule = producer.__dlpack__(stream=1)
+        lender = SimpleNamespace(__dlpack__=lambda **_: capsule, __dlpack_device__=lambda: (1, 0))
+        return ndarray(np.from_dlpack(lender), Allocation(0))
 
 
 class ndarray:
