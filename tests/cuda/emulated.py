@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from tests.cuda.emulator import find_compiler
 from tests.cuda.standin import served
 from tests.cuda.standin.machine import Machine, plug_in
+from tests.cuda.standin.machine import machine as plugged_in_machine
 from tests.cuda.standin.modules import build_modules
 from tests.support import unavailable
 from trgpu._backends import cuda, cuda_probe
@@ -67,6 +68,10 @@ def emulated_gpu():
     """Run on one emulated GPU, and yield its `Counters`."""
     with emulated_machine() as machine:
         yield machine.counters
+
+
+def is_stand_in():
+    return plugged_in_machine() is not None
 
 
 def _take_cupy_modules():

@@ -14,6 +14,7 @@ import pytest
 from tests.support import require, unavailable
 from trgpu._backends import cuda_kernels
 from trgpu._backends.operations import SIGNATURES
+from trgpu._backends.own_type import SUFFIX, TWINS
 from trgpu._backends.row_operations import ROW_SIGNATURES
 
 ARCHITECTURES = [75, 80, 90, 120]
@@ -64,6 +65,14 @@ def describe_kernels(cubin):
     return kernels
 
 
+@functools.cache
+def kernels_for(architecture, dtype):
+    options = cuda_kernels.compiler_options(np.dtype(dtype))
+    cubin, log = compile_to_cubin(cuda_kernels.kernel_source(), options, architecture)
+    assert log.strip() == ""
+    return describe_kernels(cubin)
+
+
 def resource(text, name):
     return int(re.search(rf"\b{name}:(\d+)", text)[1])
 
@@ -71,10 +80,7 @@ def resource(text, name):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_machine_code(architecture, dtype):
-    options = cuda_kernels.compiler_options(np.dtype(dtype))
-    cubin, log = compile_to_cubin(cuda_kernels.kernel_source(), options, architecture)
-    assert log.strip() == ""
-    kernels = describe_kernels(cubin)
+    kernels = kernels_for(architecture, dtype)
     assert kernels.keys() == {*SIGNATURES, *ROW_SIGNATURES}
 
     packets = cuda_kernels.GROUP * np.dtype(dtype).itemsize // 16
@@ -93,6 +99,29 @@ def test_machine_code(architecture, dtype):
         assert not re.search(r"\bLDG\S*\.CONSTANT", text), f"{name} assumes distinct vectors"
         assert bool(re.search(r"\bSHFL\.DOWN", text)) == bool(signature.sums), name
         assert bool(re.search(r"\b[DF]FMA\b", text)) == (name in DIVIDING), name
+
+
+def doubles_an_element(text, elements):
+    """Double-precision instructions and conversions in the loop that loads whole packets."""
+    loops = (
+        text[text.index(f"{jump[1]}:") : jump.end()]
+        for jump in re.finditer(r"BRA `\((\S+)\)", text)
+    )
+    loop = max((loop for loop in loops if re.search(r"LDG\.\S*128", loop)), key=len)
+    return len(re.findall(r"\b(?:D(?:ADD|MUL|FMA|SETP|MNMX)\b|\w2\w\S*\.F64)", loop)) / elements
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_float32_passes_of_an_inner_iteration_hardly_use_double_precision(architecture):
+    kernels = kernels_for(architecture, "float32")
+    assert "kTermsInFloat = 8;" in cuda_kernels.kernel_source()
+    counts = {
+        name: doubles_an_element(kernels[name], 8 if s.sums and SUFFIX in name else 4)
+        for name, s in SIGNATURES.items()
+        if name.removesuffix(SUFFIX) in TWINS
+    }
+    assert {name: count for name in TWINS if (count := counts[name + SUFFIX]) > 3} == {}
+    assert counts["cg_sums"] > 10 and counts["cg_update"] > 10
 
 
 def test_a_spill_would_be_seen():

@@ -168,7 +168,9 @@ class Backend(ABC):
         """The inner product of ``factor * a`` with each of ``others``, four to a pass."""
         return self.joined(self.dots_passes(a, others, factor), len(others))
 
-    def dot_table(self, rows: Sequence[tuple[float, Vector]], others: Sequence[Vector]) -> np.ndarray:
+    def dot_table(
+        self, rows: Sequence[tuple[float, Vector]], others: Sequence[Vector]
+    ) -> np.ndarray:
         """`dots` for each factor and vector of ``rows``."""
         passes = [each for factor, a in rows for each in self.dots_passes(a, others, factor)]
         return self.joined(passes).reshape(len(rows), -1)[:, : len(others)]

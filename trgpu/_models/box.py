@@ -17,7 +17,9 @@ class Box(NamedTuple):
         """Set ``out`` to ``keep * a + factor * b`` inside the box; count what had to be moved."""
         return int(backend.run(*self.clip_pass(out, a, b, factor, keep))[0])
 
-    def clip_pass(self, out: Vector, a: Vector, b: Vector, factor: float, keep: float = 1.0) -> Pass:
+    def clip_pass(
+        self, out: Vector, a: Vector, b: Vector, factor: float, keep: float = 1.0
+    ) -> Pass:
         return "clip", (out, a, b, *self), (keep, factor)
 
     def excludes(self, backend: Backend, x: Vector) -> bool:

@@ -72,7 +72,9 @@ class Preconditioner(ABC):
     ) -> Sums:
         """The sums for the product ``factor`` · h. ``rho`` is what the last pass gave."""
         more = [] if z is None else self.metric.inner_passes(d, [z, d])
-        sums, *rest = self._backend.run_all(sums_pass(self.metric.weights, r, d, h, factor, d), *more)
+        sums, *rest = self._backend.run_all(
+            sums_pass(self.metric.weights, r, d, h, factor, d), *more
+        )
         dh, square, *_ = unpacked(sums)
         inners = [inner for each in rest for inner in each]
         return Sums(dh, rho, square, square, (inners[0], inners[1]) if inners else None)

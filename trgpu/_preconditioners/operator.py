@@ -10,7 +10,9 @@ from .interface import Preconditioner
 class Operator(Preconditioner):
     """``function`` gets a vector of its own, which it is free to overwrite or return."""
 
-    def __init__(self, metric: Metric, function: Callable[[Vector], Vector], source: str, gain: float = 0.0) -> None:
+    def __init__(
+        self, metric: Metric, function: Callable[[Vector], Vector], source: str, gain: float = 0.0
+    ) -> None:
         super().__init__(metric)
         self._function, self.source = function, source
         # A power of two that brings the function's values to a size near one. Zero until it is known.
