@@ -45,7 +45,11 @@ def _from(x0, centre):
         lambda x: _from(np.ones(2), x),
         lambda x: trgpu.minimize(lambda p: jnp.square(p - x).sum(), None, None, np.ones(2)).fun,
         lambda x: trgpu.root(lambda p: p - x, None, np.ones(2)).cost,
-        lambda x: trgpu.root(lambda p, c: p["x"], None, {"x": np.ones(2)}, args=({"c": x},)).cost,
+        lambda x: (
+            trgpu.root(
+                lambda p, c: p["x"] - c["c"].sum(), None, {"x": np.ones(2)}, args=({"c": x},)
+            ).cost
+        ),
         lambda x: trgpu.solve_subproblem(np.eye(2), [x.sum(), x.sum()], 1.0).decrease,
     ],
     ids=["x0", "closed over", "by hand", "residual", "args", "list"],

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import scipy.sparse
@@ -10,6 +11,7 @@ import scipy.sparse
 from .._backends.base import Backend
 from .._backends.devices import is_sparse, move, to_host
 from .._interop.arrays import unwrap
+from .._interop.door import Door
 from .._interop.inputs import real_array
 from .._interop.matrices import Side, real_pattern
 from .._loop.options import TrustRegion, check_number
@@ -208,9 +210,10 @@ def _fit(
             if len(set(setting.backend.gather(mine))) > 1:
                 raise ValueError("with comm, loss and f_scale must be the same on every rank")
         counted = setting.objective("residual", residual, gives_both=jac is True)
-        pattern = (
-            None if jac_sparsity is None else _pattern_from(jac_sparsity, setting.door.columns)
-        )
+        pattern = None
+        if jac_sparsity is not None:
+            door = setting.door
+            pattern = partial(_with_rows, _pattern_from(jac_sparsity, door.columns), door)
         given = jac is True or setting.wrap("jac", jac)
         model = GaussNewton(domain, counted, given, front_end, pattern, loss)
         model.needs_transpose = why_least_squares()
@@ -238,4 +241,14 @@ def _pattern_from(given: Any, columns: Side) -> Any:
         )
     pattern = scipy.sparse.csc_matrix(pattern, copy=True)
     pattern.sum_duplicates()
-    return real_pattern(pattern, columns)
+    return pattern
+
+
+def _with_rows(pattern: Any, door: Door, count: int) -> Any:
+    rows = Side(count, door.site.residual is not None and door.site.residual.is_complex)
+    if pattern.shape[0] not in (rows.entries, rows.size):
+        raise ValueError(
+            f"jac_sparsity must have a row for each of the {rows.entries} residuals, "
+            f"but has shape {pattern.shape}"
+        )
+    return real_pattern(pattern, rows, door.columns)

@@ -74,7 +74,7 @@ class Program:
 
     def described(self, error: Exception, x: Any, arrays: dict[int, Any]) -> str:
         reason, names = str(error).strip().splitlines()[0].rstrip("."), []
-        if "custom_vjp" in reason and self._is_traceable:
+        if re.search("custom_vjp|callback", reason) and self._is_traceable:
             names = _CUSTOM_NAMES.findall(str(self._jax.make_jaxpr(self._evaluate)(x, arrays)))
         operation = ", ".join(dict.fromkeys(names)) or "an operation"
         return f"JAX lacks a derivative of {operation} ({reason[:200]})"

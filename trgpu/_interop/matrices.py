@@ -95,11 +95,13 @@ def real_jacobian(given: Any, rows: Side, layout: Layout, device: str) -> Any:
     return np.hstack(blocks)
 
 
-def real_pattern(pattern: Any, columns: Side) -> Any:
-    """Both parts of a complex variable share its column."""
-    if pattern.shape[1] == columns.size:
+def real_pattern(pattern: Any, rows: Side, columns: Side) -> Any:
+    """Both parts of a complex number share its row or column."""
+    parts = (rows.size // pattern.shape[0], columns.size // pattern.shape[1])
+    if parts == (1, 1):
         return pattern
-    return pattern[:, np.arange(columns.size) // 2]
+    pattern.data = np.ones(pattern.nnz)
+    return scipy.sparse.kron(pattern, np.ones(parts), "csc").sorted_indices()
 
 
 def _fits_blocks(given: Any, rows: Side, layout: Layout) -> bool:

@@ -134,6 +134,11 @@ class Graph(Expansion):
         try:
             pulled = self._pull(self._output, seed, create_graph=is_wanted)
         except RuntimeError as error:
+            if "a second time" in str(error):
+                raise ValueError(
+                    "the function must not call backward, which frees its graph, and must compute "
+                    "afresh whatever depends on the variables. It only has to return the loss."
+                ) from error
             if not is_wanted or isinstance(error, self._torch.cuda.OutOfMemoryError):
                 raise
             # A backward pass that works only when it is not being recorded.
@@ -167,8 +172,8 @@ class Graph(Expansion):
         with self._recording():
             try:
                 pulled = pull(table, is_grads_batched=True) if len(table) > 1 else pull(table[0])
-            except RuntimeError as error:
-                if len(table) == 1 or _NO_DERIVATIVE.search(str(error)):
+            except RuntimeError:
+                if len(table) == 1:
                     raise
                 # Some operations cannot be batched.
                 rows = [pull(seed) for seed in table]

@@ -1,6 +1,7 @@
 """The model of ``least_squares`` and ``root``: f = ½‖r‖², g = Jᵀr and B = JᵀJ."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -54,8 +55,8 @@ class FitState:
 
 
 class GaussNewton(Model[FitPoint]):
-    """``jac`` is True if ``residual`` returns it too, and None for differences, which a
-    ``sparsity`` in CSC form groups."""
+    """``jac`` is True if ``residual`` returns it too, and None for differences, which are
+    grouped if ``sparsity`` gives a pattern in CSC form for the number of residuals."""
 
     point_type = FitPoint
     value_source = "residual"
@@ -67,7 +68,7 @@ class GaussNewton(Model[FitPoint]):
         residual: UserFunction,
         jac: UserFunction | bool | None,
         front_end: str,
-        sparsity: Any = None,
+        sparsity: Callable[[int], Any] | None = None,
         loss: Loss | None = None,
     ) -> None:
         super().__init__(domain, is_differenced=jac is None)
@@ -75,10 +76,9 @@ class GaussNewton(Model[FitPoint]):
         self._residual, self._comes_with_jacobian = residual, jac is True
         self._jac = jac if isinstance(jac, UserFunction) else None
         self.gradient_source = self.curvature_source = "jac" if self._jac else "residual"
-        self._grouped = (
-            None if sparsity is None else GroupedDifferences(backend, self.box, sparsity)
-        )
-        self._state = FitState(grouped_steps=self._grouped.state if self._grouped else None)
+        self._sparsity = sparsity
+        self._grouped: GroupedDifferences | None = None
+        self._state = FitState(grouped_steps=GroupedSteps() if sparsity else None)
         self.residual_shape: tuple[int, ...] | None = None
         # Whether there are as many residuals as variables, on every rank.
         self.is_square = False
@@ -208,7 +208,7 @@ class GaussNewton(Model[FitPoint]):
             given = self._jac(point.shaped)
         elif self._comes_with_jacobian:
             given, point.given_jacobian = point.given_jacobian, None
-        elif self._grouped or (backend.size <= DIFFERENCE_LIMIT and not backend.distributed):
+        elif self._sparsity or (backend.size <= DIFFERENCE_LIMIT and not backend.distributed):
             given, errors = self._differenced_jacobian(point, is_nearby)
         else:
             return DifferencedJacobian(self._differenced_products(point), setting)
@@ -235,12 +235,12 @@ class GaussNewton(Model[FitPoint]):
         self, point: FitPoint, is_nearby: bool
     ) -> tuple[Any, np.ndarray | None]:
         backend, unit = self.backend, self.value_unit
-        differences: CentralDifferences | GroupedDifferences = self._grouped or self._differences
-        if self._grouped and self._grouped.shape[0] != point.residual.size:
-            raise ValueError(
-                f"jac_sparsity must have a row for each of the {point.residual.size} residuals, "
-                f"but has shape {self._grouped.shape}"
+        if self._sparsity and self._state.grouped_steps and not self._grouped:
+            pattern = self._sparsity(point.residual.size)
+            self._grouped = GroupedDifferences(
+                backend, self.box, pattern, self._state.grouped_steps
             )
+        differences: CentralDifferences | GroupedDifferences = self._grouped or self._differences
 
         def on_host(x: np.ndarray) -> np.ndarray:
             return backend.to_host(self._residual_at(backend.from_host(x))).astype(np.float64)
@@ -257,8 +257,8 @@ class GaussNewton(Model[FitPoint]):
         return rows, errors / unit
 
     def differentiate_afresh(self, point: FitPoint) -> None:
-        if self._grouped:
-            self._grouped.forget()
+        if self._state.grouped_steps:
+            self._state.grouped_steps.x = None
         super().differentiate_afresh(point)
 
     def curvature(self, point: FitPoint) -> Jacobian:

@@ -39,8 +39,10 @@ class GroupedDifferences:
     than the other, so nothing has to be assumed about a variable's units or offset.
     """
 
-    def __init__(self, backend: Backend, box: Box | None, pattern: Any) -> None:
-        self.state, self._pattern, self._eps = GroupedSteps(), pattern, backend.eps
+    def __init__(
+        self, backend: Backend, box: Box | None, pattern: Any, state: GroupedSteps
+    ) -> None:
+        self.state, self._pattern, self._eps = state, pattern, backend.eps
         self._backend = backend
         self.shape: tuple[int, int] = pattern.shape
         limits: Any = (-np.inf, np.inf) if box is None else map(backend.to_host, box)
@@ -51,9 +53,6 @@ class GroupedDifferences:
         of_entries = self._colours[self._columns]
         ends = np.bincount(of_entries, minlength=self._colours.max() + 1).cumsum()
         self._groups = np.split(np.argsort(of_entries, kind="stable"), ends[:-1])
-
-    def forget(self) -> None:
-        self.state.x = None
 
     def again(self, function: HostFunction, x: np.ndarray, value: np.ndarray) -> Any:
         """The Jacobian with the last steps, so that it changes smoothly with x."""
