@@ -17,6 +17,7 @@ import numpy as np
 
 from trgpu._backends.cpu import cpu_backend
 from trgpu._backends.operations import SIGNATURES
+from trgpu._backends.own_type import SUFFIX
 from trgpu._backends.verify import sample_arguments
 
 from .meter import Run
@@ -94,17 +95,15 @@ def measure_solver(method: str, n: int, dtype: str, device: str) -> dict[str, An
 def kernel_bandwidths(n: int, dtype: str) -> dict[str, float]:
     """Bytes read and written a second by a plain copy, and by each of the CPU's kernels."""
     backend = cpu_backend(n, dtype)
-    most = max(signature.vectors for signature in SIGNATURES.values())
     # Repeating a short sample is far quicker than drawing 1e8 random numbers.
     length = min(n, _SAMPLE_LENGTH)
-    buffers = [np.ones((math.ceil(n / length), length), dtype) for _ in range(most)]
-    vectors = tuple(buffer.reshape(-1)[:n] for buffer in buffers)
-    bandwidths = {"copy": 2 * vectors[0].nbytes / copy_seconds(vectors[0])}
+    bandwidths = {"copy": 2 * n * backend.dtype.itemsize / copy_seconds(np.ones(n, dtype))}
     for name, signature in SIGNATURES.items():
+        if name.endswith(SUFFIX):
+            continue  # `run` turns to these by itself.
         samples, scalars = sample_arguments(name, length, np.dtype(dtype))
-        for k in range(signature.outputs, signature.vectors):
-            buffers[k][:] = samples[k]
-        one_pass = partial(backend.run, name, vectors[: signature.vectors], scalars)
-        moved = (signature.vectors + signature.updated) * vectors[0].nbytes
-        bandwidths[name] = moved / best_seconds(one_pass, n)
+        vectors = tuple(np.tile(sample, math.ceil(n / length))[:n] for sample in samples)
+        moved = sum(vector.nbytes for vector in vectors) + signature.updated * vectors[0].nbytes
+        bandwidths[name] = moved / best_seconds(partial(backend.run, name, vectors, scalars), n)
+        del vectors
     return bandwidths

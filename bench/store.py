@@ -7,7 +7,17 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-_PACKAGES = ("trgpu", "numpy", "scipy", "torch", "pytorch-minimize", "mpi4py", "optiprofiler")
+_PACKAGES = (
+    "trgpu",
+    "numpy",
+    "scipy",
+    "torch",
+    "pytorch-minimize",
+    "jax",
+    "optax",
+    "mpi4py",
+    "optiprofiler",
+)
 
 
 def directory() -> Path:

@@ -42,7 +42,7 @@ def main() -> None:
     truth = rng.uniform([1, 0.5, 0], [3, 1.5, 1], (count, 3))
     data = curves(truth) + 0.01 * rng.standard_normal((count, TIMES.size))
     start = np.tile([1.0, 1.0, 0.0], (count, 1))
-    start[0] = [50, 12, -20]
+    start[0] = [100, 0.01, -100]
 
     points = [start]
     began = time.perf_counter()

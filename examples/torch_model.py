@@ -30,20 +30,15 @@ def main() -> None:
     torch.manual_seed(0)
     # Newton's method wants a smooth loss, so the activation is tanh and not ReLU.
     model = nn.Sequential(nn.Linear(64, options.size), nn.Tanh(), nn.Linear(options.size, 10))
-    shapes = {name: parameter.shape for name, parameter in model.named_parameters()}
 
-    def loss(x: torch.Tensor) -> torch.Tensor:
-        parts = zip(shapes.items(), x.split([s.numel() for s in shapes.values()]), strict=True)
-        parameters = {name: part.view(shape) for (name, shape), part in parts}
-        scores = torch.func.functional_call(model, parameters, images[:TRAINING_IMAGES])
+    def loss() -> torch.Tensor:
+        scores = model(images[:TRAINING_IMAGES])
         entropy = nn.functional.cross_entropy(scores, labels[:TRAINING_IMAGES])
-        return entropy + 0.5 * WEIGHT_DECAY * x.square().sum()
+        return entropy + 0.5 * WEIGHT_DECAY * sum(p.square().sum() for p in model.parameters())
 
-    x0 = nn.utils.parameters_to_vector(model.parameters())
-    result = trgpu.minimize(*trgpu.from_torch(loss), x0, gtol=1e-4, progress=sys.stderr.isatty())
-    print(result)
+    result = trgpu.minimize_parameters(loss, model, gtol=1e-4, progress=sys.stderr.isatty())
+    print(result.message)
 
-    nn.utils.vector_to_parameters(result.x, model.parameters())
     right = model(images[TRAINING_IMAGES:]).argmax(dim=1) == labels[TRAINING_IMAGES:]
     print(f"accuracy on {len(right)} unseen images: {right.float().mean():.1%}")
     options.output.mkdir(parents=True, exist_ok=True)

@@ -1,7 +1,6 @@
 import pytest
 
 from tests.cuda.emulated import quick_machine
-from tests.cuda.mirror import mirrored
 from tests.support import unavailable
 from trgpu._backends import cpu, devices
 
@@ -12,23 +11,6 @@ def pytest_addoption(parser):
         action="store_true",
         help="where there is no GPU, run the tests marked gpu on the stand-in for CuPy",
     )
-    parser.addoption(
-        "--mirror",
-        action="store_true",
-        help="run the solves of the CPU's tests on the stand-in; see tests/cuda/coverage_check.py",
-    )
-
-
-@pytest.fixture(autouse=True)
-def _mirror(request):
-    is_wanted = request.config.getoption("--mirror") and not request.node.get_closest_marker("gpu")
-    if not is_wanted or request.node.path.parent.name == "cuda":
-        yield
-    elif request.node.get_closest_marker("host") or "array" in request.node.name.split("-")[-1]:
-        pytest.skip("it is about the CPU")
-    else:
-        with mirrored():
-            yield
 
 
 @pytest.fixture

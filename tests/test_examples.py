@@ -67,6 +67,12 @@ def test_deblur(run):
     assert bounded < unbounded < blurred and " 0% of pixels negative" in text
 
 
+def test_mri(run):
+    text = run("mri", "--size", 64, picture="mri.png")
+    zero_filled, reconstructed = numbers(r"relative error, .*: ([\d.]+)", text)
+    assert reconstructed < zero_filled / 2 and "wrong" not in text
+
+
 def test_classifier(run):
     text = run("classifier", "--size", 200)
     assert numbers(r"coefficients: (\S+)", text) < 1e-5 and "wrong" not in text
@@ -103,7 +109,7 @@ def test_pose_graph(run):
 def test_many_curves(run):
     text = run("many_curves", "--size", 50)
     ((poor, others),) = numbers(r"steps: (\d+) .* most (\d+)", text)
-    assert others < 10 < poor and numbers(r"difference: (\S+)", text) < 1e-5
+    assert others < 0.6 * poor and numbers(r"difference: (\S+)", text) < 1e-5
 
 
 def test_compare_steps(run):

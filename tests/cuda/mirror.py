@@ -1,13 +1,71 @@
-"""Runs solves that were written for NumPy on the stand-in: only the callables see host arrays."""
+"""A pytest plug-in that runs the CPU's tests on the stand-in, and records the lines that run there.
 
+Only the callables are given host arrays.
+"""
+
+import os
+import threading
 from contextlib import contextmanager
 from unittest import mock
+
+import coverage
+import pytest
 
 from tests.cuda.emulated import quick_machine
 from tests.cuda.standin.array import ndarray
 from trgpu._api import assembly, subproblem
+from trgpu._backends.cuda import CudaArrayBackend
 from trgpu._interop import door
 from trgpu._models.callables import Guard
+
+# These are about the CPU itself, or put NumPy code inside the solver.
+ABOUT_THE_CPU = (
+    "test_cpu_kernels",
+    "test_storage",
+    "starts_overwriting_later",
+    "in_place_in_v",
+    "test_result_says_what_ran",
+    "test_one_that_stops_paying",
+    "test_an_exponential_with_an_outlier",
+    "either_emulated_device",
+)
+
+
+@pytest.fixture(autouse=True)
+def _mirror(request):
+    node = request.node
+    if node.get_closest_marker("gpu") or node.path.parent.name == "cuda":
+        yield
+    elif "device" in node.fixturenames or any(part in node.nodeid for part in ABOUT_THE_CPU):
+        pytest.skip("it is about the CPU, or has its own turn on a GPU")
+    else:
+        with mirrored():
+            yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _recording():
+    """Only inside a solve on the stand-in, since tests use the CPU's back ends directly too."""
+    record = coverage.Coverage(os.environ["COVERAGE_FILE"], data_suffix=True, include="*/trgpu/*")
+    activate, solves = CudaArrayBackend.activate, []
+
+    @contextmanager
+    def recorded(self, *given):
+        is_outermost = not solves and threading.current_thread() is threading.main_thread()
+        if is_outermost:
+            solves.append(self)
+            record.start()
+        try:
+            with activate(self, *given):
+                yield
+        finally:
+            if is_outermost:
+                record.stop()
+                solves.clear()
+
+    with mock.patch.object(CudaArrayBackend, "activate", recorded):
+        yield
+    record.save()
 
 
 @contextmanager

@@ -16,8 +16,8 @@ _CALL = 5000
 _DENSE_PRODUCT = 1_500_000
 # To assemble a sparse matrix is taken to cost at least this many products with it.
 _ASSEMBLY = 20
-# Where the vectors are on a GPU, a pass on the host is taken to cost this many.
-_ON_THE_HOST = 10
+# A GPU is taken to make this many passes while the host makes one.
+_GPU_SPEED = 10
 
 
 class Costs:
@@ -32,8 +32,10 @@ class Costs:
         if matrix_entries:
             passes = 2 + 2 * matrix_entries / size
         self._assembly = _ASSEMBLY if matrix_entries else 0
-        self._host = 1 if backend.device == "cpu" else _ON_THE_HOST
         self._product = passes + 20 * self._call
+        # A GPU speeds up a product's passes and not its calls, so on a small problem it gains little.
+        speed = 1 if backend.device == "cpu" else _GPU_SPEED
+        self._host = self._product / (passes / speed + 20 * self._call)
 
     def _of(self, passes: float, calls: float) -> float:
         return (passes + calls * self._call) / self._product

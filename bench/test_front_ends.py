@@ -1,0 +1,207 @@
+"""Problems as PyTorch and JAX users hold them, against each library's own L-BFGS."""
+
+import math
+from collections.abc import Callable
+from statistics import median
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pytest
+
+import trgpu
+
+from . import store
+from .settings import Settings
+
+_LOSS, _SECONDS = 1e-5, 60
+
+
+def timed(action: Callable[[], Any]) -> tuple[float, Any]:
+    began = perf_counter()
+    outcome = action()
+    return perf_counter() - began, outcome
+
+
+# ---- A physics-informed network
+
+
+def poisson_network(seed: int) -> tuple[Any, Callable[[Any], Any]]:
+    """A 2-20-20-1 network for −Δu = 2π² sin πx sin πy on the square, and its residuals."""
+    torch = pytest.importorskip("torch")
+    nn = torch.nn
+    torch.manual_seed(seed)
+    layers = [nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)]
+    inside, edge = torch.rand(400, 2).double().requires_grad_(), torch.rand(80, 2).double()
+    edge[:40, 0], edge[40:, 1] = torch.arange(40) % 2, torch.arange(40) % 2
+    source = 2 * math.pi**2 * (math.pi * inside.detach()).sin().prod(dim=1)
+
+    def slope(u: Any) -> Any:
+        return torch.autograd.grad(u.sum(), inside, create_graph=True)[0]
+
+    def residual(u: Callable[[Any], Any]) -> Any:
+        first = slope(u(inside))
+        laplacian = slope(first[:, 0])[:, 0] + slope(first[:, 1])[:, 1]
+        return torch.cat([(laplacian + source) / 400**0.5, u(edge)[:, 0] / 80**0.5])
+
+    return nn.Sequential(*layers).double(), residual
+
+
+def by_levenberg_marquardt(seed: int) -> float:
+    import torch
+
+    model, residual = poisson_network(seed)
+    callables = trgpu.from_torch(
+        lambda p: residual(lambda x: torch.func.functional_call(model, p, x)), residual=True
+    )
+    limits = {"callback": lambda state: 2 * state.cost <= _LOSS, "max_time": _SECONDS}
+    return 2 * trgpu.least_squares(*callables, dict(model.named_parameters()), **limits).cost
+
+
+def by_minimize_parameters(seed: int) -> float:
+    model, residual = poisson_network(seed)
+    limits = {"callback": lambda state: state.fun <= _LOSS, "max_time": _SECONDS, "maxiter": 10**6}
+    return trgpu.minimize_parameters(lambda: residual(model).square().sum(), model, **limits).fun
+
+
+def by_torch_lbfgs(seed: int) -> float:
+    import torch
+
+    model, residual = poisson_network(seed)
+    never = {"max_iter": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
+    optimiser = torch.optim.LBFGS(model.parameters(), line_search_fn="strong_wolfe", **never)
+    least, deadline = math.inf, perf_counter() + _SECONDS
+
+    def closure() -> Any:
+        nonlocal least
+        optimiser.zero_grad()
+        loss = residual(model).square().sum()
+        least = min(least, loss.item())
+        if least <= _LOSS or perf_counter() > deadline:
+            raise TimeoutError
+        loss.backward()
+        return loss
+
+    with pytest.raises(TimeoutError):
+        optimiser.step(closure)
+    return least
+
+
+def test_physics_informed_network(settings: Settings) -> None:
+    solvers = {
+        "least_squares": by_levenberg_marquardt,
+        "minimize_parameters": by_minimize_parameters,
+        "torch.optim.LBFGS": by_torch_lbfgs,
+    }
+    pytest.importorskip("torch")
+    by_levenberg_marquardt(3)  # First-use costs belong to no one.
+    runs = {
+        name: [timed(lambda s=seed, f=solve: f(s)) for seed in range(3)]
+        for name, solve in solvers.items()
+    }
+    store.save("front-ends", "network", runs=runs)
+    times = {name: median(seconds for seconds, _ in each) for name, each in runs.items()}
+    is_reached = all(loss <= _LOSS for _, loss in runs["least_squares"])
+    listed = "; ".join(
+        f"{name} " + ", ".join(f"{seconds:.1f} s to {loss:.1e}" for seconds, loss in each)
+        for name, each in runs.items()
+    )
+    settings.require(is_reached and times["least_squares"] < times["torch.optim.LBFGS"], listed)
+
+
+# ---- Large problems in JAX
+
+
+def jax_problem(name: str, side: int) -> tuple[Callable[..., Any], Any, Any]:
+    import jax.numpy as jnp
+    from skimage import data, transform
+
+    def squared_slopes(x: Any) -> Any:
+        return sum(
+            jnp.diff(x, axis=axis, append=x.take(jnp.array([-1]), axis)) ** 2 for axis in (0, 1)
+        )
+
+    def denoising(x: Any, noisy: Any) -> Any:
+        return 0.5 * ((x - noisy) ** 2).sum() + 0.1 * jnp.sqrt(squared_slopes(x) + 1e-4).sum()
+
+    def membrane(x: Any, load: Any) -> Any:
+        return (jnp.sqrt(1 + 100 * squared_slopes(x)) + 0.01 * jnp.cosh(x) - 0.1 * load * x).sum()
+
+    image = transform.resize(data.camera() / 255, (side, side))
+    noisy = jnp.asarray(image + 0.1 * np.random.default_rng(0).standard_normal(image.shape))
+    return (denoising, noisy, noisy) if name == "denoising" else (membrane, 0 * noisy, noisy - 0.5)
+
+
+def by_optax(fn: Callable[..., Any], x0: Any, given: Any, gtol: float) -> Any:
+    """The whole loop is one compiled program."""
+    import jax
+    import optax
+
+    def solve(x0: Any, given: Any) -> Any:
+        solver, value_fn = optax.lbfgs(), lambda x: fn(x, given)
+
+        def step(carry: Any) -> Any:
+            x, state = carry
+            value, grad = optax.value_and_grad_from_state(value_fn)(x, state=state)
+            update, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=value_fn)
+            return optax.apply_updates(x, update), state
+
+        def goes_on(carry: Any) -> Any:
+            count, grad = (optax.tree.get(carry[1], key) for key in ("count", "grad"))
+            return (count == 0) | ((count < 3000) & (optax.tree.norm(grad) > gtol))
+
+        return jax.lax.while_loop(goes_on, step, (x0, solver.init(x0)))[0]
+
+    return jax.jit(solve)(x0, given).block_until_ready()
+
+
+@pytest.mark.parametrize("name", ["denoising", "membrane"])
+def test_jax(name: str, settings: Settings) -> None:
+    jax, _ = pytest.importorskip("jax"), pytest.importorskip("optax")
+    with jax.enable_x64(True):
+        fn, x0, given = jax_problem(name, math.isqrt(settings.size))
+
+        def slope(x: Any) -> float:
+            return float(np.linalg.norm(jax.grad(fn)(x, given)))
+
+        gtol = 1e-6 * slope(x0)
+        ours, result = timed(lambda: trgpu.minimize(*trgpu.from_jax(fn), x0, args=given, gtol=gtol))
+        theirs, x = timed(lambda: by_optax(fn, x0, given, gtol))
+        assert result.success and slope(result.x) <= 1.001 * gtol
+        unfinished = " unfinished" * (slope(x) > 1.001 * gtol)
+    store.save("front-ends", name, ours=ours, optax=theirs)
+    settings.require(ours < theirs, f"{ours:.1f} s, and optax.lbfgs{unfinished} {theirs:.1f} s")
+
+
+# ---- The price of nesting
+
+
+@pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
+def test_nested_start(library: str, settings: Settings) -> None:
+    """The same separable sum, over one array and over a dict of four."""
+    xp = pytest.importorskip({"jax": "jax.numpy"}.get(library, library))
+    weights = np.geomspace(1, 100, settings.size)
+    as_array = xp.asarray if library == "torch" else np.asarray
+    terms = (
+        lambda x, w: (w * (xp.cosh(x - 1) + 0.1 * x * x)).sum(),
+        lambda x, w: w * (np.sinh(x - 1) + 0.2 * x),
+        lambda x, v, w: w * (np.cosh(x - 1) + 0.2) * v,
+    )
+    by_leaf = (
+        lambda x, w: sum(terms[0](x[k], w[k]) for k in x),
+        lambda x, w: {k: terms[1](x[k], w[k]) for k in x},
+        lambda x, v, w: {k: terms[2](x[k], v[k], w[k]) for k in x},
+    )
+
+    def solver(callables: Any, split: Callable[[Any], Any]) -> Callable[[], Any]:
+        if library != "numpy":
+            callables = getattr(trgpu, f"from_{library}")(callables[0])
+        x0, args = split(0 * weights), (split(weights),)
+        return lambda: trgpu.minimize(*callables, x0, args=args, rtol=1e-8)
+
+    flat = solver(terms, as_array)
+    nested = solver(by_leaf, lambda a: dict(enumerate(map(as_array, np.array_split(a, 4)))))
+    assert flat().products == nested().products
+    ratio = median(timed(nested)[0] / timed(flat)[0] for _ in range(7))
+    store.save("front-ends", f"nested-{library}", ratio=ratio)
+    settings.require(ratio < 1.1, f"{ratio:.2f} of a flat start's time; the target is 1.1")
