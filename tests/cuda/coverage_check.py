@@ -1,6 +1,8 @@
 """Lists the solver's statements that touch a vector and have not run on the stand-in.
 
-Arguments go to pytest. To add to the last run's record, and not start afresh, give --append.
+It runs the tests in ``mirrored.txt``, which between them reach every such statement. Arguments go
+to pytest in their place; ``tests/core`` and the like can be mirrored too, but take long. With
+--append, it adds to the last run's record.
 """
 
 import ast
@@ -15,32 +17,43 @@ import coverage
 ROOT = Path(__file__).parents[2]
 RECORD = ROOT / ".coverage"
 LAYERS = ("_loop", "_stopping", "_checkpoint", "_steps", "_preconditioners", "_models")
-TESTS = "core learning sparse verdicts/test_reported_faults.py cuda/test_cuda_solves.py"
-RESUMED = "tests/long_runs/test_checkpoint_resume.py tests/long_runs/test_checkpoint_old_formats.py"
+# The search below errs on the side of finding a vector. These hold none, or run only on a CPU.
+EXCUSED = re.compile(
+    r"backend\.(rank|distributed)|with comm|\braise\b|LinearOperator\(|frombuffer|dict\(self\)"
+    r"|^dtype =|os\.strerror|_replace\(attempts|trouble\.culprit|choice\.drop|EPS \* matrix"
+    r"|^return \(move, 0\.0"
+)
 
 
-def vector_names(trees):
-    """Whatever is anywhere annotated as a vector or a table on the device, and what makes those."""
+def _is_vector(annotation):
+    return annotation is not None and re.search(r"\b(Vector|Table)\b", ast.unparse(annotation))
+
+
+def vector_attributes(trees):
+    """The fields and methods that are annotated as giving a vector or a table on the device."""
     names = {"backend", "xp"}
     for node in (node for tree in trees for node in ast.walk(tree)):
-        kind = getattr(node, "annotation", None) or getattr(node, "returns", None)
-        if kind and re.search(r"\b(Vector|Table)\b", ast.unparse(kind)):
-            target = getattr(node, "target", node)
-            names |= {getattr(target, key, "") for key in ("arg", "name", "id", "attr")}
-    return {name.lstrip("_") for name in names if name}
+        if isinstance(node, ast.FunctionDef) and _is_vector(node.returns):
+            names.add(node.name)
+        elif isinstance(node, ast.AnnAssign) and _is_vector(node.annotation):
+            names.add(ast.unparse(node.target).rpartition(".")[2])
+    return {name.lstrip("_") for name in names}
 
 
-def own_names(statement):
-    """Those in a statement, less the statements that it holds."""
-    parts = (part for part in ast.iter_child_nodes(statement) if not isinstance(part, ast.stmt))
-    nodes = (node for part in parts for node in ast.walk(part))
-    return {(getattr(node, "id", "") or getattr(node, "attr", "")).lstrip("_") for node in nodes}
-
-
-def statements_of(tree):
-    functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
-    inner = {node for each in functions for part in each.body for node in ast.walk(part)}
-    return sorted((node for node in inner if isinstance(node, ast.stmt)), key=lambda s: s.lineno)
+def touching_statements(function, attributes):
+    """Those that use such an attribute or parameter, or a variable that was made from one."""
+    parameters = (node for node in ast.walk(function) if isinstance(node, ast.arg))
+    variables = {"backend", "xp", *(each.arg for each in parameters if _is_vector(each.annotation))}
+    inner = (node for part in function.body for node in ast.walk(part))
+    for statement in sorted((s for s in inner if isinstance(s, ast.stmt)), key=lambda s: s.lineno):
+        parts = (part for part in ast.iter_child_nodes(statement) if not isinstance(part, ast.stmt))
+        nodes = [node for part in parts for node in ast.walk(part)]
+        names = [node for node in nodes if isinstance(node, ast.Name)]
+        if any(name.id in variables for name in names if isinstance(name.ctx, ast.Load)) or any(
+            node.attr.lstrip("_") in attributes for node in nodes if isinstance(node, ast.Attribute)
+        ):
+            variables |= {name.id for name in names if isinstance(name.ctx, ast.Store)}
+            yield statement
 
 
 def main(arguments):
@@ -48,7 +61,7 @@ def main(arguments):
         arguments.remove("--append")
     else:
         RECORD.unlink(missing_ok=True)
-    chosen = arguments or [*(f"tests/{name}" for name in TESTS.split()), *RESUMED.split()]
+    chosen = arguments or ["@tests/cuda/mirrored.txt"]
     options = ["-q", "-n", "auto", "--tb=short", "--stand-in", "-p", "tests.cuda.mirror"]
     environment = os.environ | {"COVERAGE_FILE": str(RECORD)}
     command = [sys.executable, "-m", "pytest", *options, *chosen]
@@ -60,16 +73,19 @@ def main(arguments):
     record.save()
     paths = [path for layer in LAYERS for path in sorted((ROOT / "trgpu" / layer).glob("*.py"))]
     trees = {path: ast.parse(path.read_text("utf-8")) for path in paths}
-    vectors, total, missed = vector_names(trees.values()), 0, 0
+    attributes, total, missed = vector_attributes(trees.values()), 0, 0
     for path, tree in trees.items():
         not_run = set(record.analysis2(str(path))[3])
-        for statement in statements_of(tree):
-            if own_names(statement) & vectors:
-                total += 1
-                if statement.lineno in not_run:
-                    missed += 1
-                    text = ast.unparse(statement).splitlines()[0]
-                    print(f"{path.relative_to(ROOT)}:{statement.lineno}: {text}")
+        functions = (node for node in ast.walk(tree) if isinstance(node, ast.FunctionDef))
+        touching = {
+            statement.lineno: statement
+            for function in functions
+            for statement in touching_statements(function, attributes)
+            if not EXCUSED.search(ast.unparse(statement).splitlines()[0])
+        }
+        total, missed = total + len(touching), missed + len(not_run & touching.keys())
+        for line in sorted(not_run & touching.keys()):
+            print(f"{path.relative_to(ROOT)}:{line}: {ast.unparse(touching[line]).splitlines()[0]}")
     print(f"{total - missed} of {total} statements that may touch a vector ran on the stand-in.")
     return status or missed > 0
 

@@ -28,6 +28,9 @@ ABOUT_THE_CPU = (
     "test_one_that_stops_paying",
     "test_an_exponential_with_an_outlier",
     "either_emulated_device",
+    # A GPU's model of cost makes other choices.
+    "the_diagonal_of_a_sparse_hessian",
+    "gets_what_suits_it",
 )
 
 
@@ -46,6 +49,9 @@ def _mirror(request):
 @pytest.fixture(autouse=True, scope="session")
 def _recording():
     """Only inside a solve on the stand-in, since tests use the CPU's back ends directly too."""
+    if "COVERAGE_FILE" not in os.environ:
+        yield
+        return
     record = coverage.Coverage(os.environ["COVERAGE_FILE"], data_suffix=True, include="*/trgpu/*")
     activate, solves = CudaArrayBackend.activate, []
 

@@ -74,10 +74,10 @@ def race(gpu, size):
                 _solve(device, size, dtype, options) for device in ("cpu", gpu)
             )
             agrees = result.success and result.kernels == "fused" and abs(x - y).max() < 1e-2
-            is_right = is_right and agrees
+            is_right, verdict = is_right and agrees, "agree" if agrees else "DIFFER"
             lines.append(
                 f"{dtype} {name:9}{cpu_time:8.3f} {cpu.products:4} {seconds:8.3f} "
-                f"{result.products:4}  {cpu_time / seconds:6.1f}x  {'agree' if agrees else 'DIFFER'}"
+                f"{result.products:4}  {cpu_time / seconds:6.1f}x  {verdict}"
             )
         lines.append(f"{dtype} CG's two passes: {_bandwidth(gpu, 10 * size, dtype):.0f} GB/s")
     return is_right, "\n".join(lines)

@@ -12,7 +12,7 @@ from tests.support import unavailable
 from trgpu._backends.devices import available_devices
 
 NVIDIA_SMI = """#!/bin/sh
-[ $# = 0 ] && echo "| NVIDIA-SMI 580.65.06  Driver Version: 580.65.06  CUDA Version: {cuda}  |" && exit
+[ $# = 0 ] && echo "| NVIDIA-SMI 580.65  Driver Version: 580.65  CUDA Version: {cuda}  |" && exit
 printf '{capabilities}'
 """
 

@@ -37,7 +37,7 @@ def test_a_nest_of_real_complex_and_unused_leaves(library):
     xp = library.xp
 
     def fn(p):
-        (w, unused), z = p["layer"], p["z"]
+        (w, _), z = p["layer"], p["z"]
         return ((w - 2) ** 2).sum() + (abs(z - 1j * w[0, 0]) ** 2).sum()
 
     arrays = [xp.asarray(each) for each in (np.ones((2, 3)), np.full(1, 7.0), np.ones(2, complex))]

@@ -111,3 +111,14 @@ def resumed_again_and_again(solve, path, most=40):
     for stop in (*range(1, whole.nit, 2), most):
         parts = solve(maxiter=stop, checkpoint=path, resume=True)
     return whole, parts
+
+
+def curved_chain(shape, slope, size):
+    """A residual, its Jacobian and a start. Each link's stretch is to give a known value."""
+    steps = sparse.diags([-1.0, 1.0], [0, 1], (size - 1, size), format="csr")
+    wanted, anchor = shape(np.sin(np.arange(size - 1) / 40)), sparse.eye(1, size)
+    return (
+        lambda x: np.r_[shape(steps @ x) - wanted, x[0], x[0]],
+        lambda x: sparse.vstack([sparse.diags(slope(steps @ x)) @ steps, anchor, anchor], "csr"),
+        np.cumsum(np.cos(np.arange(size) / 9)),
+    )

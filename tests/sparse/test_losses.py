@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import trgpu
 from tests.core.fits import FORMS, NOISE, TIMES, decay, fit, linear
-from tests.sparse.cases import bent, differences, resumed_again_and_again
+from tests.sparse.cases import bent, curved_chain, differences, resumed_again_and_again
 
 LOSSES = ["huber", "soft_l1", "cauchy", "arctan"]
 every_loss = pytest.mark.parametrize("loss", LOSSES)
@@ -163,3 +163,10 @@ def test_the_active_mask_has_the_shape_of_x():
     target = np.array([[-5, 0.5], [5, 0]])
     result = trgpu.least_squares(lambda x: x - target, None, np.zeros((2, 2)), bounds=(-1, 1))
     assert result.active_mask.tolist() == [[-1, 0], [1, 0]] and result.active_mask.dtype.kind == "i"
+
+
+@pytest.mark.xfail(strict=True, reason="a link ends where its slope, e⁻³⁹, is lost in round-off")
+def test_a_link_that_has_run_onto_a_plateau_is_no_success():
+    for loss in ("soft_l1", "huber", "cauchy"):
+        result = trgpu.least_squares(*curved_chain(np.exp, np.exp, 600), loss=loss, f_scale=0.5)
+        assert not result.success or result.cost < 1e-10

@@ -33,7 +33,7 @@ class Costs:
             passes = 2 + 2 * matrix_entries / size
         self._assembly = _ASSEMBLY if matrix_entries else 0
         self._product = passes + 20 * self._call
-        # A GPU speeds up a product's passes and not its calls, so on a small problem it gains little.
+        # A GPU speeds up a product's passes and not its calls, so a small problem gains little.
         speed = 1 if backend.device == "cpu" else _GPU_SPEED
         self._host = self._product / (passes / speed + 20 * self._call)
 

@@ -15,7 +15,7 @@ class Operator(Preconditioner):
     ) -> None:
         super().__init__(metric)
         self._function, self.source = function, source
-        # A power of two that brings the function's values to a size near one. Zero until it is known.
+        # A power of two that brings the function's values to a size near one, or zero if unknown.
         self._gain = gain
 
     def apply(self, r: Vector, factor: float = 1.0) -> Vector:

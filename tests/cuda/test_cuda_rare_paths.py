@@ -1,0 +1,118 @@
+"""Branches that few solves take, on the stand-in, where a vector that is misused would raise."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import rosen, rosen_der, rosen_hess
+
+import trgpu
+from tests.cuda.mirror import mirrored
+from tests.learning import problems
+from tests.sparse.cases import curved_chain
+from trgpu._models.differenced_curvature import DifferencedCurvature
+from trgpu._models.trouble import MissingDerivative
+
+
+@pytest.fixture(autouse=True)
+def _on_the_stand_in():
+    with mirrored():
+        yield
+
+
+def linked(first, second):
+    return problems.grid(3000) + problems.network(first, second, 3000, 0)
+
+
+HIDDEN = {
+    "a few longer links": lambda: linked(np.arange(1111, 1160), np.arange(1114, 1163)),
+    "a row with many": lambda: linked(np.full(300, 777), np.arange(1101, 1401)),
+    "small and dense": lambda: problems.uncentred(120),
+}
+
+
+@pytest.mark.parametrize("matrix", HIDDEN.values(), ids=HIDDEN)
+def test_structure_that_a_first_look_misses(matrix):
+    matrix = matrix()
+    result = problems.solve(matrix, rtol=1e-9)
+    assert result.success and result.device == "cuda:0" and result.preconditioner
+    assert_allclose(result.x, problems.target_for(matrix), atol=1e-3)
+
+
+def test_more_iterations_than_lanczos_has_room_for():
+    matrix = problems.grid(200, shift=1e-2)
+    region = trgpu.TrustRegion(lanczos_memory=8 * 200 * 4)
+    result = problems.solve(matrix, method="gltr", trust_region=region, rtol=1e-9)
+    assert_allclose(result.x, problems.target_for(matrix), atol=1e-5)
+
+
+def test_a_held_hessian_and_a_largest_force_after_resuming(tmp_path):
+    def solve(**options):
+        region = trgpu.TrustRegion(hessian_every=2)
+        options |= {"method": "newton", "trust_region": region, "checkpoint": tmp_path / "run.npz"}
+        return trgpu.minimize(rosen, rosen_der, None, [-1.2, 1], hess=rosen_hess, **options)
+
+    solve(maxiter=3)
+    assert_allclose(solve(resume=True, rtol=1e-9, norm=np.inf).x, 1, atol=1e-6)
+
+
+def test_a_step_that_overflows():
+    callables = (lambda x: -float(x[0]), lambda x: 0 * x - 1, lambda x, v: 0 * v)
+    result = trgpu.minimize(*callables, np.float32([3e38]), maxiter=5)
+    assert not result.success and np.isfinite(result.x).all()
+
+
+def test_masked_residuals_with_an_operator_and_a_trial_that_masks_more():
+    readings = np.ma.masked_equal([-3.0, -999, -3.0], -999)
+
+    def jac(p):
+        return SimpleNamespace(matvec=lambda v: np.full(3, v / p), rmatvec=lambda u: u.sum() / p)
+
+    result = trgpu.least_squares(lambda p: np.ma.log(p) - readings, jac, [1.0])
+    assert_allclose(result.x, np.exp(-3))
+
+
+def test_a_small_root_with_no_transpose():
+    def jac(x):
+        return SimpleNamespace(matvec=lambda v: 3 * x * x * v)
+
+    assert_allclose(trgpu.root(lambda x: x**3 - 8, jac, [1.0, 3.0]).x, 2)
+
+
+def test_a_large_root_that_meets_its_bounds():
+    start = np.linspace(0.2, 3, 300)
+    result = trgpu.root(lambda x: x**3 - 8, lambda x: _products(3 * x * x), start, bounds=(0, 3))
+    assert_allclose(result.x, 2)
+
+
+def _products(diagonal):
+    return SimpleNamespace(matvec=lambda v: diagonal * v)
+
+
+@pytest.mark.parametrize("size", [30, 300])
+def test_a_curved_sparse_fit_with_a_loss_and_its_errors(size):
+    residual, jac, start = curved_chain(np.sinh, np.cosh, size)
+    result = trgpu.least_squares(residual, jac, start, loss="soft_l1", f_scale=0.5)
+    assert result.success and result.cost < 1e-20 and result.stderr.shape == (size,)
+    assert "CONVERGED" in str(result)
+
+
+def test_a_product_that_the_library_lacks():
+    def hvp(x, v):
+        raise MissingDerivative("There is none")
+
+    with pytest.warns(UserWarning, match="There is none"):
+        assert trgpu.minimize(rosen, rosen_der, hvp, [-1.2, 1]).success
+
+
+def test_a_differenced_product_with_zero(monkeypatch):
+    times, products = DifferencedCurvature._times, []
+
+    def after_one_with_zero(self, v):
+        products.append(self.backend.to_host(times(self, self.backend.zeros())))
+        return times(self, v)
+
+    monkeypatch.setattr(DifferencedCurvature, "_times", after_one_with_zero)
+    assert trgpu.minimize(rosen, rosen_der, None, [0.9, 1], method="steihaug").success
+    assert products and not np.any(products)
