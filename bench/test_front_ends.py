@@ -14,7 +14,7 @@ import trgpu
 from . import store
 from .settings import Settings
 
-_LOSS, _SECONDS = 1e-5, 60
+_LOSS, _SECONDS = 1e-5, 30
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:

@@ -11,13 +11,15 @@ import trgpu
 from tests.cuda.mirror import mirrored
 from tests.learning import problems
 from tests.sparse.cases import curved_chain
+from trgpu._backends.devices import make_backend
 from trgpu._models.differenced_curvature import DifferencedCurvature
 from trgpu._models.trouble import MissingDerivative
 
 
 @pytest.fixture(autouse=True)
 def _on_the_stand_in():
-    with mirrored():
+    # Activated, so that what a result works out after its solve is recorded too.
+    with mirrored(), make_backend("cuda:0", 1, "float64").activate():
         yield
 
 
