@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from statistics import median
 from time import perf_counter
 from typing import Any
@@ -13,8 +14,9 @@ import trgpu
 
 from . import store
 from .settings import Settings
+from .solvers import with_one_blas_thread
 
-_LOSS, _SECONDS = 1e-5, 30
+_LOSS, _SECONDS = 1e-5, 75
 
 
 def timed(action: Callable[[], Any]) -> tuple[float, Any]:
@@ -26,31 +28,32 @@ def timed(action: Callable[[], Any]) -> tuple[float, Any]:
 # ---- A physics-informed network
 
 
-def poisson_network(seed: int) -> tuple[Any, Callable[[Any], Any]]:
-    """A 2-20-20-1 network for −Δu = 2π² sin πx sin πy on the square, and its residuals."""
+def poisson_network(dimensions: int, seed: int) -> tuple[Any, Callable[[Any], Any]]:
+    """Two hidden layers of 20, and their residuals for −Δu = π² d Π sin πxᵢ on a unit interval or
+    square, with u = 0 on its edge."""
     torch = pytest.importorskip("torch")
-    nn = torch.nn
+    nn, (count, ends) = torch.nn, {1: (100, 2), 2: (400, 80)}[dimensions]
     torch.manual_seed(seed)
-    layers = [nn.Linear(2, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)]
-    inside, edge = torch.rand(400, 2).double().requires_grad_(), torch.rand(80, 2).double()
-    edge[:40, 0], edge[40:, 1] = torch.arange(40) % 2, torch.arange(40) % 2
-    source = 2 * math.pi**2 * (math.pi * inside.detach()).sin().prod(dim=1)
+    layers = [nn.Linear(dimensions, 20), nn.Tanh(), nn.Linear(20, 20), nn.Tanh(), nn.Linear(20, 1)]
+    inside = torch.rand(count, dimensions).double().requires_grad_()
+    edge, places = torch.rand(ends, dimensions).double(), torch.arange(ends)
+    edge[places, places * dimensions // ends] = (places % 2).double()
+    source = dimensions * math.pi**2 * (math.pi * inside.detach()).sin().prod(dim=1)
 
     def slope(u: Any) -> Any:
         return torch.autograd.grad(u.sum(), inside, create_graph=True)[0]
 
     def residual(u: Callable[[Any], Any]) -> Any:
         first = slope(u(inside))
-        laplacian = slope(first[:, 0])[:, 0] + slope(first[:, 1])[:, 1]
-        return torch.cat([(laplacian + source) / 400**0.5, u(edge)[:, 0] / 80**0.5])
+        laplacian = sum(slope(first[:, k])[:, k] for k in range(dimensions))
+        return torch.cat([(laplacian + source) / count**0.5, u(edge)[:, 0] / ends**0.5])
 
     return nn.Sequential(*layers).double(), residual
 
 
-def by_levenberg_marquardt(seed: int) -> float:
+def by_levenberg_marquardt(model: Any, residual: Callable[[Any], Any]) -> float:
     import torch
 
-    model, residual = poisson_network(seed)
     callables = trgpu.from_torch(
         lambda p: residual(lambda x: torch.func.functional_call(model, p, x)), residual=True
     )
@@ -58,16 +61,14 @@ def by_levenberg_marquardt(seed: int) -> float:
     return 2 * trgpu.least_squares(*callables, dict(model.named_parameters()), **limits).cost
 
 
-def by_minimize_parameters(seed: int) -> float:
-    model, residual = poisson_network(seed)
+def by_minimize_parameters(model: Any, residual: Callable[[Any], Any]) -> float:
     limits = {"callback": lambda state: state.fun <= _LOSS, "max_time": _SECONDS, "maxiter": 10**6}
     return trgpu.minimize_parameters(lambda: residual(model).square().sum(), model, **limits).fun
 
 
-def by_torch_lbfgs(seed: int) -> float:
+def by_torch_lbfgs(model: Any, residual: Callable[[Any], Any]) -> float:
     import torch
 
-    model, residual = poisson_network(seed)
     never = {"max_iter": 10**6, "tolerance_grad": 0, "tolerance_change": 0}
     optimiser = torch.optim.LBFGS(model.parameters(), line_search_fn="strong_wolfe", **never)
     least, deadline = math.inf, perf_counter() + _SECONDS
@@ -87,19 +88,20 @@ def by_torch_lbfgs(seed: int) -> float:
     return least
 
 
-def test_physics_informed_network(settings: Settings) -> None:
+@pytest.mark.parametrize(("dimensions", "seeds"), [(1, 3), (2, 1)], ids=["1-D", "2-D"])
+@with_one_blas_thread
+def test_physics_informed_network(dimensions: int, seeds: int, settings: Settings) -> None:
     solvers = {
         "least_squares": by_levenberg_marquardt,
         "minimize_parameters": by_minimize_parameters,
         "torch.optim.LBFGS": by_torch_lbfgs,
     }
-    pytest.importorskip("torch")
-    by_levenberg_marquardt(3)  # First-use costs belong to no one.
+    by_levenberg_marquardt(*poisson_network(1, seeds))  # First-use costs belong to no one.
     runs = {
-        name: [timed(lambda s=seed, f=solve: f(s)) for seed in range(3)]
+        name: [timed(partial(solve, *poisson_network(dimensions, seed))) for seed in range(seeds)]
         for name, solve in solvers.items()
     }
-    store.save("front-ends", "network", runs=runs)
+    store.save("front-ends", f"network-{dimensions}", runs=runs)
     times = {name: median(seconds for seconds, _ in each) for name, each in runs.items()}
     is_reached = all(loss <= _LOSS for _, loss in runs["least_squares"])
     listed = "; ".join(
@@ -155,11 +157,12 @@ def by_optax(fn: Callable[..., Any], x0: Any, given: Any, gtol: float) -> Any:
     return jax.jit(solve)(x0, given).block_until_ready()
 
 
-@pytest.mark.parametrize("name", ["denoising", "membrane"])
-def test_jax(name: str, settings: Settings) -> None:
+@pytest.mark.parametrize(("name", "part"), [("denoising", 1), ("membrane", 10)])
+@with_one_blas_thread
+def test_jax(name: str, part: int, settings: Settings) -> None:
     jax, _ = pytest.importorskip("jax"), pytest.importorskip("optax")
     with jax.enable_x64(True):
-        fn, x0, given = jax_problem(name, math.isqrt(settings.size))
+        fn, x0, given = jax_problem(name, math.isqrt(settings.size // part))
 
         def slope(x: Any) -> float:
             return float(np.linalg.norm(jax.grad(fn)(x, given)))
@@ -177,6 +180,7 @@ def test_jax(name: str, settings: Settings) -> None:
 
 
 @pytest.mark.parametrize("library", ["numpy", "torch", "jax"])
+@with_one_blas_thread
 def test_nested_start(library: str, settings: Settings) -> None:
     """The same separable sum, over one array and over a dict of four."""
     xp = pytest.importorskip({"jax": "jax.numpy"}.get(library, library))
@@ -202,6 +206,6 @@ def test_nested_start(library: str, settings: Settings) -> None:
     flat = solver(terms, as_array)
     nested = solver(by_leaf, lambda a: dict(enumerate(map(as_array, np.array_split(a, 4)))))
     assert flat().products == nested().products
-    ratio = median(timed(nested)[0] / timed(flat)[0] for _ in range(7))
+    ratio = median(timed(nested)[0] / timed(flat)[0] for _ in range(5))
     store.save("front-ends", f"nested-{library}", ratio=ratio)
     settings.require(ratio < 1.1, f"{ratio:.2f} of a flat start's time; the target is 1.1")

@@ -1,9 +1,12 @@
 """Builds the distributions, installs them outside the checkout, and runs ``python -m trgpu``."""
 
 import os
+import re
+import runpy
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tarfile
 import zipfile
 from pathlib import Path
@@ -76,3 +79,24 @@ def test_the_self_check_fails_on_a_wrong_kernel(monkeypatch, capsys):
     monkeypatch.setattr(cpu.FusedCpuBackend, "launch", slightly_wrong)
     assert self_check.main(trgpu.minimize, []) == 1
     assert "MISMATCH in metric_dot" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("is_free_threaded", [False, True])
+def test_only_a_python_with_a_stable_interface_is_asked_for_it(is_free_threaded, monkeypatch):
+    setuptools, given = require("setuptools"), {}
+    plain = sysconfig.get_config_var
+    monkeypatch.setattr(
+        sysconfig,
+        "get_config_var",
+        lambda name: is_free_threaded if name == "Py_GIL_DISABLED" else plain(name),
+    )
+    monkeypatch.setattr(setuptools, "setup", lambda **options: given.update(options))
+    runpy.run_path(str(ROOT / "setup.py"))
+    (kernels,) = given["ext_modules"]
+    asked = (kernels.py_limited_api, kernels.define_macros, given["options"])
+    assert [*map(bool, asked)] == [not is_free_threaded] * 3
+
+
+def test_no_message_advises_installing_trgpu_from_a_registry():
+    sources = [path.read_text("utf-8") for path in (ROOT / "trgpu").rglob("*.py")]
+    assert sources and not any(re.search(r"pip install \W*trgpu", text) for text in sources)

@@ -12,7 +12,7 @@ import pytest
 
 from tests.core.problems import bowl
 from tests.support import unavailable
-from trgpu._backends import cpu
+from trgpu._backends import cpu, devices
 from trgpu._backends.array import ArrayBackend
 from trgpu._backends.operations import SIGNATURES
 from trgpu._backends.verify import sample_arguments
@@ -182,3 +182,20 @@ def test_kernels_release_the_gil():
         sys.setswitchinterval(interval)
         other.join()
     assert released
+
+
+@pytest.mark.parametrize("size", [1e-36, 1e-22, 1e-10, 1.0, 1e18, 1e30])
+@pytest.mark.parametrize("factor", [1e-40, 1.0, 1e25])
+def test_float32_arithmetic_loses_no_range(size, factor, device):
+    name = devices.resolve_device(device)
+    backend = devices.make_backend(name, 1001, "float32")
+    host = (size * np.random.default_rng(0).uniform(1, 2, 1001)).astype("float32")
+    exact = math.fsum(host.astype(float) ** 2)
+    with backend.activate():
+        a = backend.from_host(host)
+        assert backend.dot(a, a, factor) == pytest.approx(factor * exact, rel=1e-6, abs=0)
+        sums = backend.run("cg_sums", (a, a, a), (factor,))
+        np.testing.assert_allclose(sums, exact * np.array([factor, factor, factor**2, 1]), 1e-6)
+        if 1e-37 < size * factor < 1e37:
+            scaled = backend.to_host(backend.combine(a, (factor, a)))
+            np.testing.assert_allclose(scaled, factor * host.astype(float), 2e-7)

@@ -209,7 +209,7 @@ ON_A_GPU = {
     "factorisation": lambda: folded(plate(40) @ plate(40)),
     "band": lambda: grid(700),
     "blocks": lambda: interleaved(blocks(200, 4), 4),
-    "multigrid": lambda: folded(grid(64, 64)),
+    "multigrid": lambda: folded(grid(20, 20, 20)),
 }
 
 
@@ -222,11 +222,11 @@ def test_on_a_gpu(gpu, name):
 
 
 def test_of_multigrid_only_the_setting_up_is_on_the_host():
-    matrix, counts = folded(grid(64, 64)), []
+    matrix, counts = ON_A_GPU["multigrid"](), []
     for maxiter in (2, 50):
         with emulated_gpu() as counters:
             result = minimise(matrix, device="cuda", rtol=1e-13, maxiter=maxiter)
-            counts.append((result.products, result.nfev, counters.bytes_to_host / (8 * 4096)))
+            counts.append((result.products, result.nfev, counters.bytes_to_host / (8 * 8000)))
     products, points, vectors = np.subtract(*counts[::-1])
     # The callables here fetch x three times a point.
     assert result.preconditioner == "multigrid" and vectors < 5 * points + 3 < products

@@ -1,0 +1,35 @@
+"""The linear-time look at a Lanczos basis, against a full eigendecomposition."""
+
+import numpy as np
+import pytest
+from scipy import linalg
+
+import trgpu
+from trgpu._models.dense import Spectrum
+from trgpu._steps.exact import solve_spectral
+from trgpu._steps.lanczos import Lanczos
+from trgpu._steps.tridiagonal import minimisers_tail
+
+
+@pytest.mark.parametrize("wary", [False, True])
+@pytest.mark.parametrize("seed", range(30))
+def test_the_last_element_is_that_of_the_exact_minimiser(seed, wary):
+    rng = np.random.default_rng(seed)
+    size, radius = rng.integers(2, 40), 10 ** rng.uniform(-1, 3)
+    diagonal, beside = rng.uniform(1.9, 2.1, size) + rng.uniform(-0.5, 0.5), -np.ones(size - 1)
+    values, vectors = linalg.eigh_tridiagonal(diagonal, beside)
+    y, _ = solve_spectral(
+        Spectrum(abs(values) if wary else values, vectors, 3 * vectors[0]), radius
+    )
+    for guess in (0.0, 10.0):
+        tail = minimisers_tail(diagonal, beside, 3.0, radius, wary, guess)
+        assert tail.negative_values == (values < 0).sum()
+        assert tail.size == pytest.approx(abs(y[-1]), rel=0.1, abs=1e-12 * radius)
+
+
+def test_a_long_lanczos_run_decomposes_its_matrix_once(monkeypatch):
+    sizes, spectrum = [], Lanczos.spectrum
+    monkeypatch.setattr(Lanczos, "spectrum", lambda self: sizes.append(self.size) or spectrum(self))
+    matrix = np.diag(np.geomspace(1e-4, 1, 500))
+    trgpu.solve_subproblem(lambda v: matrix @ v, np.ones(500), 3e3, method="gltr", rtol=1e-8)
+    assert len(sizes) == 1 and sizes[0] > 50
