@@ -132,9 +132,9 @@ TRGPU_INLINE void run_grid(long long size, double* block_sums, const Vectors& ve
   static_assert(Op::kFirstNarrow <= kVectorSlots && Op::kScalars <= kScalarSlots &&
                 Op::kSums <= kThreads);
   using A = typename Op::template Arithmetic<Real>;
-  constexpr int group = sizeof(A) < sizeof(double) && Op::kSums ? kTermsInFloat : kGroup;
   // Two packets of each of nine vectors would not fit in the registers beside the sums.
-  [[maybe_unused]] constexpr int packets_at_once = group > kGroup && Op::kVectors > 8 ? 1 : 2;
+  constexpr bool sums_two_packets = sizeof(A) < sizeof(double) && Op::kSums && Op::kVectors <= 8;
+  constexpr int group = sums_two_packets ? kTermsInFloat : kGroup;
   A scalars[Op::kScalars + 1];
 #pragma unroll
   for (int k = 0; k < Op::kScalars; ++k) scalars[k] = A(given[k]);
@@ -145,7 +145,7 @@ TRGPU_INLINE void run_grid(long long size, double* block_sums, const Vectors& ve
 #pragma unroll 1
     for (; first + group <= size; first += stride) {
       add_group<Op::kSums, A>(sums, [&](A* to) {
-#pragma unroll packets_at_once
+#pragma unroll
         for (int j = 0; j < group; j += kPacketSize)
           apply_to_packet<Op>(vectors, scalars, first + j, to);
       });

@@ -1,8 +1,18 @@
+import gc
+import os
+
 import pytest
 
 from tests.cuda.emulated import quick_machine
 from tests.support import unavailable
 from trgpu._backends import cpu, devices
+
+# JAX's tests are small, and spend their time compiling.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each collection would search all of PyTorch and JAX.
 
 
 def pytest_addoption(parser):

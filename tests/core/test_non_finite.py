@@ -51,9 +51,13 @@ def test_trial_outside_the_domain_is_rejected_and_not_differentiated(method, dev
 
 
 @every_method
-@pytest.mark.parametrize("start", [[10.0], [1e-8, 1e4, 3.0]], ids=["ten", "mixed"])
-def test_logarithmic_barrier(method, device, start):
-    assert_solved(BARRIER.solve(start, method=method, device=device), 1)
+def test_logarithmic_barrier(method, device):
+    assert_solved(BARRIER.solve([10.0], method=method, device=device), 1)
+
+
+@every_method
+def test_logarithmic_barrier_from_starts_of_unlike_sizes(method):
+    assert_solved(BARRIER.solve([1e-8, 1e4, 3.0], method=method), 1)
 
 
 @every_approximate_model

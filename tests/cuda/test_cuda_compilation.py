@@ -116,11 +116,15 @@ def test_float32_passes_of_an_inner_iteration_hardly_use_double_precision(archit
     kernels = kernels_for(architecture, "float32")
     assert "kTermsInFloat = 8;" in cuda_kernels.kernel_source()
     counts = {
-        name: doubles_an_element(kernels[name], 8 if s.sums and SUFFIX in name else 4)
+        name: doubles_an_element(
+            kernels[name], 8 if s.sums and SUFFIX in name and s.vectors < 9 else 4
+        )
         for name, s in SIGNATURES.items()
         if name.removesuffix(SUFFIX) in TWINS
     }
-    assert {name: count for name in TWINS if (count := counts[name + SUFFIX]) > 3} == {}
+    # That one reads nine vectors, and has no registers to take two packets of each.
+    assert {name for name in TWINS if counts[name + SUFFIX] > 3} == {"dot_narrow"}
+    assert counts["dot_narrow" + SUFFIX] == 4
     assert counts["cg_sums"] > 10 and counts["cg_update"] > 10
 
 

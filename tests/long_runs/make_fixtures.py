@@ -1,6 +1,7 @@
 """The solves behind the fixtures of old formats, which only their own releases can write again:
-``python -m tests.long_runs.make_fixtures N``, with trgpu from commit cf496ac for format 1 and
-54894b6 for format 2. Neither the files nor these problems may change.
+``python -m tests.long_runs.make_fixtures N``, with trgpu from commit cf496ac for format 1,
+54894b6 for format 2 and release 0.2.0 for format 3.
+Neither the files nor these problems may change.
 """
 
 import sys
@@ -13,7 +14,7 @@ from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
 
 import trgpu
 
-FOLDERS = {version: Path(__file__).with_name(f"format_{version}") for version in (1, 2)}
+FOLDERS = {version: Path(__file__).with_name(f"format_{version}") for version in (1, 2, 3)}
 # For each fixture, the point that the release which wrote it went to next.
 NEXT_POINTS = "next-points.npz"
 START = np.full(6, 0.5)

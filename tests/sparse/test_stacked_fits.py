@@ -10,7 +10,6 @@ from tests.sparse.cases import System, curves, resumed_again_and_again
 
 CURVES = curves(60)
 POOR = [[1, -3, 0], [50, 12, -20], [1e-3, 8, 5], [1, -10, 0], [0, 0, 0]]
-UNDERFLOWS = pytest.mark.xfail(strict=True, reason="beside a cost of 1e260 the others' underflow")
 
 
 def alone(k, **options):
@@ -29,11 +28,17 @@ def test_each_curve_is_fitted_as_it_would_be_alone(options, device):
     assert_allclose(result.x[:15], [alone(k, **options) for k in range(15)], atol=1e-6)
 
 
-@pytest.mark.parametrize("start", [*POOR, pytest.param([1, -60, 0], marks=UNDERFLOWS)], ids=str)
+@pytest.mark.parametrize("start", POOR, ids=str)
 def test_one_poor_start_does_not_hold_back_the_rest(start):
     good, x0 = CURVES.solve(), CURVES.x0.copy()
     x0[0] = start
     assert_allclose(CURVES.solve(x0=x0, maxiter=good.nit).x[1:], good.x[1:], atol=1e-7)
+
+
+@pytest.mark.xfail(strict=True, reason="beside a cost of 1e240 or more, the others' underflow")
+def test_nor_does_a_start_whose_cost_is_vast():
+    for rate in (-55, -60, -65, -70):
+        test_one_poor_start_does_not_hold_back_the_rest([1, rate, 0])
 
 
 def test_a_curve_that_has_not_converged_is_no_success():

@@ -24,8 +24,13 @@ class _Compressed:
     format = property(lambda self: self._host.format)
     ndim = property(lambda self: self._host.ndim)
     nnz = property(lambda self: self._host.nnz)
-    indptr = property(lambda self: on_device(lambda _: self._host.indptr, self.data))
     T = property(lambda self: self._derive(self._host.T))
+
+    def __getattr__(self, name):
+        # In CuPy, `indptr` belongs to each matrix and not to its class.
+        if name != "indptr":
+            raise AttributeError(name)
+        return on_device(lambda _: self._host.indptr, self.data)
 
     def _derive(self, host):
         derived = object.__new__(CLASSES[type(host).__name__])
