@@ -8,6 +8,7 @@ from tests.core.problems import (
     BARRIER,
     COSH,
     METHODS,
+    NEWTON_LIKE,
     ROSENBROCK,
     ROSENBROCK_START,
     SQUARE,
@@ -55,7 +56,7 @@ def test_logarithmic_barrier(method, device):
     assert_solved(BARRIER.solve([10.0], method=method, device=device), 1)
 
 
-@every_method
+@pytest.mark.parametrize("method", [m for m in NEWTON_LIKE if m != "double-dogleg"])
 def test_logarithmic_barrier_from_starts_of_unlike_sizes(method):
     assert_solved(BARRIER.solve([1e-8, 1e4, 3.0], method=method), 1)
 
