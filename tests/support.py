@@ -1,4 +1,4 @@
-"""Optional tools: a test skips without them on a laptop, and fails without them in CI."""
+"""Shared by tests. Without an optional tool, a test skips on a laptop and fails in CI."""
 
 import importlib
 import os
@@ -18,3 +18,12 @@ def require(module):
     except ImportError as error:
         reason = f"{module} is not installed ({error})"
     unavailable(reason)
+
+
+def warned_once(text, solve):
+    """The result of a solve that succeeds after one warning, which points into its own file."""
+    with pytest.warns(UserWarning, match=text) as caught:
+        result = solve()
+    assert [warning.filename for warning in caught] == [solve.__code__.co_filename]
+    assert result.success
+    return result

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import trgpu
-from tests.support import require
+from tests.support import require, warned_once
 
 jax = require("jax")
 jnp, odeint = jax.numpy, require("jax.experimental.ode").odeint
@@ -70,14 +70,6 @@ def cube_with(slope):
 
 def _on_host(x):
     return jax.pure_callback(lambda x: 3 * np.asarray(x) ** 2, x, x, vmap_method="sequential")
-
-
-def warned_once(text, solve):
-    with pytest.warns(UserWarning, match=text) as caught:
-        result = solve()
-    assert [warning.filename for warning in caught] == [__file__]
-    assert result.success
-    return result
 
 
 @pytest.mark.parametrize("size", [3, 300])

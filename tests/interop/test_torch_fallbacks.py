@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import trgpu
-from tests.support import require
+from tests.support import require, warned_once
 
 torch = require("torch")
 
@@ -38,14 +38,6 @@ OPAQUE = {
         lambda context, u: torch.from_numpy(_followed(context, u).numpy())
     ),
 }
-
-
-def warned_once(name, solve):
-    with pytest.warns(UserWarning, match=name) as caught:
-        result = solve()
-    assert [warning.filename for warning in caught] == [__file__]
-    assert result.success
-    return result
 
 
 @pytest.mark.parametrize("size", [3, 300])

@@ -235,5 +235,5 @@ class Backend(ABC):
     ) -> Pass:
         """For the ``squares`` of `norm`."""
         if weights is None:
-            return "dot", (a, a), (factor, factor)
+            return Backend.dot_pass(a, a, factor, factor)
         return operation, (a, a, weights), (factor, factor)

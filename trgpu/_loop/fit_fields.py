@@ -115,11 +115,7 @@ def _error_fields(
         if isinstance(jacobian, SparseJacobian):
             errors = partial(_sparse_errors, jacobian.detached(), squares, model.unfixed())
             return Deferred(lambda: exported(errors()))
-        return (
-            None
-            if (whole := matrix()) is None
-            else export.variables(backend.from_host(np.sqrt(whole.diagonal())))
-        )
+        return None if (whole := matrix()) is None else exported(np.sqrt(whole.diagonal()))
 
     return {"covariance": covariance, "stderr": stderr}
 
