@@ -130,6 +130,10 @@ class Backend(ABC):
     def empty(self) -> Vector:
         return self.xp.empty(self.size, dtype=self.dtype)
 
+    def release_spare(self) -> None:
+        """Give back the memory that is being kept for vectors to come."""
+        return
+
     def zeros(self) -> Vector:
         return self.xp.zeros(self.size, dtype=self.dtype)
 

@@ -41,3 +41,6 @@ class HostBackend(Backend):
             return np.empty(self.size, self.dtype)
         buffer = self._pool.pop() if self._pool else np.empty(self.size, self.dtype)
         return np.asarray(_Lease(buffer, self._pool))
+
+    def release_spare(self) -> None:
+        self._pool.clear()

@@ -65,6 +65,7 @@ class Objective(Model[ObjectivePoint]):
         self.has_differences = grad is None or not (hvp or self._hess)
         self.has_only_products = hess is None
         self._held: Curvature | None = None
+        self._assembles = False
         if self._grad is None:
             self.gradient_source = "f"
         self.curvature_source = "hess" if self._hess else "hvp" if hvp else self.gradient_source
@@ -132,8 +133,11 @@ class Objective(Model[ObjectivePoint]):
 
     def hessian(self, point: ObjectivePoint) -> Curvature:
         if point.hessian is None and self._hess is not None:
+            if self._assembles:
+                self.backend.release_spare()  # An assembly is often the peak of the whole process.
             given = self._hess(point.shaped)
             point.hessian = curvature_from(given, self._operator_guard, self.shape, self.backend)
+            self._assembles = point.hessian.sparsity is not None
         elif point.hessian is None and self._hvp and self._has_hvp:
             product = partial(self._hvp, point.shaped)
             point.hessian = ProductCurvature(self.backend, "hvp", product, self.shape)
