@@ -141,6 +141,15 @@ void row_block(const Arguments& given, long long begin, long long end, double*) 
 }
 
 #ifdef TRGPU_HAS_AVX2_PATH
+// x at eight columns, which in a stencil are mostly neighbours. The gather instruction is slower
+// than single loads on many processors.
+__attribute__((target("avx2"))) inline __m256 avx2_elements(const float* x, const int* c) {
+  const __m256i run = _mm256_add_epi32(_mm256_set1_epi32(c[0]), _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+  const __m256i columns = _mm256_loadu_si256(reinterpret_cast<const __m256i*>(c));
+  if (_mm256_movemask_epi8(_mm256_cmpeq_epi32(columns, run)) == -1) return _mm256_loadu_ps(x + c[0]);
+  return _mm256_setr_ps(x[c[0]], x[c[1]], x[c[2]], x[c[3]], x[c[4]], x[c[5]], x[c[6]], x[c[7]]);
+}
+
 // A slice's eight products at once, each summed in the order of Matrix::times.
 template <class Op, class T>
 __attribute__((target("avx2"))) void avx2_row_block(const Arguments& given, long long begin,
@@ -152,9 +161,8 @@ __attribute__((target("avx2"))) void avx2_row_block(const Arguments& given, long
   for (; row + kSlice <= end; row += kSlice) {
     __m256 sum = _mm256_setzero_ps();
     for (int k = matrix.begin(row), last = matrix.end(row); k < last; k += kSlice) {
-      const __m256i columns = _mm256_loadu_si256(reinterpret_cast<__m256i*>(matrix.columns + k));
       const __m256 values = _mm256_loadu_ps(matrix.values + k);
-      sum = _mm256_add_ps(sum, _mm256_mul_ps(values, _mm256_i32gather_ps(x, columns, 4)));
+      sum = _mm256_add_ps(sum, _mm256_mul_ps(values, avx2_elements(x, matrix.columns + k)));
     }
     float products[kSlice];
     _mm256_storeu_ps(products, sum);

@@ -49,7 +49,14 @@ struct Own : Op {
 // So many terms of a sum are added in float before they are widened.
 constexpr int kTermsInFloat = 8;
 
+// Outside SIMD code the comparison may become a branch, which random signs defeat.
+#if defined(__GNUC__) && !defined(__CUDACC__)
+TRGPU_INLINE double magnitude(double a) { return __builtin_fabs(a); }
+TRGPU_INLINE float magnitude(float a) { return __builtin_fabsf(a); }
+#else
 TRGPU_INLINE double magnitude(double a) { return a < 0 ? -a : a; }
+TRGPU_INLINE float magnitude(float a) { return a < 0 ? -a : a; }
+#endif
 
 // The sums of x and |x|, by which the solver notices that a callable has written to x.
 TRGPU_INLINE void fingerprint(double x, double* sum) {

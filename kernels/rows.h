@@ -30,8 +30,6 @@ TRGPU_INLINE Element* as(void* array) {
   return static_cast<Element*>(array);
 }
 
-TRGPU_INLINE float size_of(float a) { return a < 0 ? -a : a; }
-
 constexpr int kSlice = 8;
 
 struct Matrix {
@@ -155,10 +153,10 @@ struct Colour {
 struct WeighRows {
   TRGPU_ROW("FIiif") {
     const Matrix matrix(a + 2);
-    const float diagonal = size_of(matrix.values[matrix.begin(i)]);
+    const float diagonal = magnitude(matrix.values[matrix.begin(i)]);
     float others = 0;
     for (int k = matrix.begin(i) + kSlice; k < matrix.end(i); k += kSlice)
-      others += size_of(matrix.values[k]);
+      others += magnitude(matrix.values[k]);
     const float least = (diagonal + others) / float(c[0]);
     const float weight = diagonal > least ? diagonal : least;
     as<float>(a[0])[i] = weight > 0 ? 1 / weight : 1.0f;
