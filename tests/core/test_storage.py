@@ -204,3 +204,16 @@ def test_limited_memory_solves_a_million_variables(model):
     problem = Problem(lambda x: x @ (weights * x) / 2, lambda x: weights * x, None)
     result = problem.solve(np.ones(10**6), model, rtol=1e-3)
     assert result.success and abs(result.x).max() < 1e-2
+
+
+def test_spare_vectors_are_given_back_before_a_sparse_hessian_is_assembled():
+    problem, weights, seen = lean_problem(), np.geomspace(1, 30, SIZE), []
+
+    def hess(x):
+        seen.append(vectors()[0])
+        return scipy.sparse.diags(weights * (3 * x * x - 1))
+
+    with traced() as vectors:
+        result = trgpu.minimize(problem.f, problem.grad, None, START, hess=hess, method="gltr")
+        peak = vectors()[1]
+    assert result.success and max(seen) < 7 and peak > 14
