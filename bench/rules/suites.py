@@ -13,6 +13,8 @@ from .. import problems
 from ..cutest import suites as cutest
 from ..meter import Limits, Run
 from ..solvers import solve, tolerance_of
+from ..sparse import bundle, pose_graph
+from ..sparse.data import FOLDER, SparseFit
 
 _TUNING_LIMITS = Limits(values=cutest.BUDGET, products=cutest.BUDGET)
 _NIST_DIGITS = 6
@@ -20,7 +22,8 @@ _NIST_DIGITS = 6
 
 class Score(NamedTuple):
     solved: bool
-    # Values, gradients and products; for a fit, residuals and Jacobians.
+    # Values, gradients and products; for a dense fit, residuals and Jacobians; and for a sparse
+    # problem, matrices.
     calls: int
     seconds: float
     # A large problem that used up its budget, and would most likely do so without any rule.
@@ -80,6 +83,44 @@ def _fit(name: str) -> Attempt:
     return attempt
 
 
+def _sparse_fit(load: Callable[[], SparseFit]) -> Attempt:
+    fit = load()
+    goal = fit.best_known_cost * (1 + 1e-4)
+
+    def attempt() -> Score:
+        began, stop = process_time(), {"callback": lambda state: state.cost <= goal}
+        result = trgpu.least_squares(fit.residual, fit.jacobian, fit.x0, maxiter=100, **stop)
+        return Score(result.cost <= goal, result.njev, process_time() - began)
+
+    return attempt
+
+
+def _membrane(dimensions: int) -> Attempt:
+    from ..sparse.elements import stiffening_membrane
+
+    f, grad, hess, x0 = stiffening_membrane(20_000, dimensions)
+
+    def attempt() -> Score:
+        began, result = process_time(), trgpu.minimize(f, grad, None, x0, hess=hess, rtol=1e-8)
+        return Score(result.success, result.nhev, process_time() - began)
+
+    return attempt
+
+
+_SPARSE = {
+    "pose-graph": partial(_sparse_fit, pose_graph.pose_graph),
+    "bundle-adjustment": partial(_sparse_fit, bundle.bundle_adjustment),
+    "membrane": partial(_membrane, 2),
+    "solid": partial(_membrane, 3),
+}
+
+
+def _sparse_obstacle() -> str | None:
+    if not all((FOLDER / file).exists() for file in (pose_graph.FILE, bundle.FILE)):
+        return "the data are absent; TRGPU_DATA names their folder"
+    return None if find_spec("skfem") else "scikit-fem is not installed"
+
+
 SUITES = {
     "nist": Suite(
         lambda: [f"{name}/{start}" for name in nist.MODELS for start in (1, 2)],
@@ -90,6 +131,7 @@ SUITES = {
     "small-steihaug": _cutest("unconstrained", "steihaug"),
     "small-bounded": _cutest("bounded", "auto"),
     "tuning": Suite(lambda: list(problems.TUNING), _tuning),
+    "sparse": Suite(lambda: list(_SPARSE), lambda name: _SPARSE[name](), _sparse_obstacle()),
     "large": _cutest("large", "auto"),
     "large-bounded": _cutest("large-bounded", "auto"),
 }

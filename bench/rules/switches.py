@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from typing import Any
 from unittest.mock import patch
 
-from trgpu._loop import forcing, pace, radius, steps
+from trgpu._loop import adaptation, forcing, pace, radius, steps
 from trgpu._loop.refinement import Refinement
 from trgpu._models.gauss_newton import GaussNewton
 from trgpu._preconditioners import candidates, choice, scattered
@@ -42,4 +42,9 @@ SWITCHES: dict[str, AbstractContextManager[Any]] = {
     "second-chance": patch.object(Stagnation, "allows_retry", lambda *given: False),
     "origin": patch.object(Origin, "if_better", lambda *given: None),
     "basis-on-demand": patch.object(steps, "_SETTLED_AFTER", math.inf),
+    "true-boundary": patch.object(gltr, "FEWEST_VECTORS", math.inf),
+    "tight-with-a-matrix": patch.object(adaptation, "WITH_A_MATRIX", 1.0),
+    "solve-again": patch.object(adaptation.Adaptation, "solves_again", lambda *given: False),
+    "gradual-damping": patch.object(adaptation, "_DAMPING_FALL", 0.0),
+    "whole-first-step": patch.object(steps, "_NO_LENGTH", 0.0),
 }

@@ -29,6 +29,8 @@ from .stacked_fits import PartSteps, StackedFits, StackedState
 # After this many steps well inside the region, no Lanczos basis is stored for its boundary.
 _SETTLED_AFTER = 2
 _MOST_SOLVES = 8
+# An x0 that is under this part of the Cauchy step suggests no length.
+_NO_LENGTH = 1e-3
 
 
 @dataclass
@@ -100,8 +102,8 @@ class Steps:
             expects_boundary=self.state.well_inside < _SETTLED_AFTER,
         )
         digits = -math.log10(fall) if fall else math.inf
-        # x0 suggests no length, and a Newton step is likely to be good, so allow the whole of it.
-        is_free = is_first and not method.line_search and point.size < 1e-3 * natural
+        # With no length to go by, allow the whole of a Newton step that is likely to be good.
+        is_free = is_first and not method.line_search and point.size < _NO_LENGTH * natural
         if not subproblems.learns(curvature):
             problem = self._quadratic(point, curvature, effort)
             if is_first and method.line_search:
