@@ -145,9 +145,9 @@ class Held(Source):
         return values
 
     def band(self, free: Vector | None) -> Table:
-        pattern = self.pattern
-        upper = np.flatnonzero(pattern.columns >= pattern.rows)
-        rows, band = pattern.rows[upper], np.zeros((pattern.size, pattern.width + 1))
+        pattern, rows = self.pattern, self.pattern.rows
+        upper = np.flatnonzero(pattern.columns >= rows)
+        rows, band = rows[upper], np.zeros((pattern.size, pattern.width + 1))
         band[rows, pattern.columns[upper] - rows] = self.on_face(free)[upper]
         return self.backend.xp.asarray(band)
 

@@ -12,7 +12,6 @@ class Pattern:
 
     def __init__(self, starts: np.ndarray, columns: np.ndarray) -> None:
         self.starts, self.columns, self.size = starts, columns, len(starts) - 1
-        self.rows = np.arange(self.size, dtype=columns.dtype).repeat(np.diff(starts))
         self.diagonal = np.flatnonzero(self.rows == columns)
 
     @classmethod
@@ -24,6 +23,11 @@ class Pattern:
         if other is not None:
             union += other.graph()
         return cls(union.indptr, union.indices.copy())
+
+    @property
+    def rows(self) -> np.ndarray:
+        """Each entry's. They are seldom needed, and as large as the pattern, so are not kept."""
+        return np.arange(self.size, dtype=self.columns.dtype).repeat(np.diff(self.starts))
 
     def matrix(self, values: np.ndarray) -> Any:
         return scipy.sparse.csr_matrix((values, self.columns, self.starts), (self.size,) * 2)
