@@ -14,7 +14,7 @@ from .running import gather
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.cutest", description=__doc__)
     parser.add_argument("--solvers", nargs="+", help="methods of trgpu or of SciPy")
-    parser.add_argument("--names", nargs="+", default=["A-Z"], help="names, or ranges like A-H")
+    parser.add_argument("--names", nargs="+", help="names, or ranges like A-H; default: all")
     parser.add_argument("--bounded", action="store_true", help="the problems with bounds")
     parser.add_argument("--large", action="store_true", help="those with 100 < n ≤ 30,000")
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
@@ -26,10 +26,11 @@ def main() -> None:
     suite = bounded if options.bounded else unconstrained
     solvers = options.solvers or ["auto", suites.BASELINES[suite]]
     listed = suites.names(suite)
-    for pattern in options.names:
+    patterns = options.names or listed
+    for pattern in patterns:
         if not any(suites.matches(name, pattern) for name in listed):
             parser.error(f"no {suite} problem matches {pattern}")
-    names = [name for name in listed if any(suites.matches(name, p) for p in options.names)]
+    names = [name for name in listed if any(suites.matches(name, p) for p in patterns)]
 
     runs = {solver: gather(suite, solver, names, options.jobs, options.rerun) for solver in solvers}
     for name in names if options.each else ():
