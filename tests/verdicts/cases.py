@@ -158,6 +158,10 @@ class Case:
         return self.offset + self.unit * self.centre
 
     @property
+    def differences_the_hessian(self):
+        return self.source in MINIMIZE_SOURCES[2:]
+
+    @property
     def bounds(self):
         if self.pressures is None:
             return None

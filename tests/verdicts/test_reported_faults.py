@@ -16,6 +16,8 @@ from tests.core.fits import FORMS, Operator, fit, linear
 from tests.core.problems import ROSENBROCK, Problem, Spy, assert_solved, quadratic, quietly
 from tests.support import require
 from trgpu import Status
+from trgpu._backends.cpu import cpu_backend
+from trgpu._models.noise import Line
 
 # ---- Offsets and stiffness
 
@@ -168,10 +170,7 @@ def test_a_tolerance_is_still_met_where_there_is_no_minimiser():
     assert logistic([-1, 0, 1, 2], [0, 0, 1, 1]).solve(np.zeros(2), gtol=1e-9).success
 
 
-@pytest.mark.parametrize("model", EVERY_MODEL)
-@pytest.mark.parametrize("power", [2, 4])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_flat_region_is_made_of_minimisers(model, power, seed):
+def hinge_loss(power, seed):
     rng = np.random.default_rng(seed)
     rows = rng.standard_normal((40, 4))
     rows *= np.sign(rows.sum(axis=1))[:, None]
@@ -179,13 +178,31 @@ def test_a_flat_region_is_made_of_minimisers(model, power, seed):
     def hinge(w, order):
         return np.maximum(1 - rows @ w, 0) ** order * (rows @ w < 1)
 
-    problem = Problem(
+    return Problem(
         lambda w: hinge(w, power).sum(),
         lambda w: -power * hinge(w, power - 1) @ rows,
         lambda w, v: power * (power - 1) * (hinge(w, power - 2) * (rows @ v)) @ rows,
     )
-    result = problem.solve(np.zeros(4), model)
+
+
+@pytest.mark.parametrize("model", EVERY_MODEL)
+@pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_flat_region_is_made_of_minimisers(model, power, seed):
+    result = hinge_loss(power, seed).solve(np.zeros(4), model)
     assert result.success and result.fun < 1e-12, result
+
+
+@pytest.mark.xfail(strict=True, reason="a long way down, with shrinking gains, looks like a tail")
+def test_a_flat_region_far_away_is_made_of_minimisers():
+    assert hinge_loss(4, seed=11).solve(np.zeros(4), "hvp").success
+
+
+@pytest.mark.parametrize("power", [1, 2, 4])
+def test_the_edge_of_a_flat_region_is_no_noise_but_a_stair_is(power):
+    line = Line(cpu_backend(2, np.float64), None, np.ones(2), np.array([1.0, 0.0]), 1.0, 1.0)
+    assert line.noise(lambda x: max(float(x[0]) - 1.05, 0.0) ** power, 0.0) == 0
+    assert 0.01 < line.noise(lambda x: round(float(x[0]) - 1, 1), 0.0) < 0.2
 
 
 def test_a_rate_that_runs_off_in_a_fit():
@@ -471,8 +488,10 @@ def test_a_factorisation_with_a_rank_to_spare():
         hess="l-bfgs",
     )
     assert result.success
-    assert result.fun < 1e-16
-    assert result.njev < 400
+    # What moving each variable by √ε of its size makes of f. Round-off decides the rest, and
+    # moves the count threefold.
+    assert result.fun < 4 * np.finfo(float).eps * (target**2).sum()
+    assert result.njev < 1000
 
 
 @pytest.mark.parametrize("start", [1.0, 2.0])

@@ -83,11 +83,15 @@ class Line:
     ) -> Any:
         """The deviation of the noise in ``function``, whose value at x is ``here``: a number or a
         vector. One below ``least`` is of no interest, and one above ``most`` is hard to believe."""
-        spacing = self._first
+        spacing = last = self._first
         coarse = self._sample(function, here, spacing)
         if coarse.repeats:
             while coarse.repeats and 0 < (spacing := _RATIO * spacing) <= self._widest:
-                coarse = self._sample(function, here, spacing)
+                coarse = self._sample(function, here, last := spacing)
+            # What seems to be more noise than there is f may be the edge of a flat region.
+            is_suspect = isinstance(here, float) and coarse.size > abs(here)
+            if is_suspect and self._riser(function, here, last) < 1e-3 * coarse.size:
+                return 0.0
             return coarse.deviation
         while not coarse.size <= least and spacing > self._finest:
             fine = self._sample(function, here, spacing := spacing / _RATIO)
@@ -97,6 +101,22 @@ class Line:
                 return 0.5 * (coarse.deviation + fine.deviation)
             coarse = fine
         return coarse.deviation
+
+    def _riser(self, function: Callable[[Vector], float], here: float, spacing: float) -> float:
+        """By how much ``function`` changes where it first leaves its level, on either side."""
+        backend, direction, risers = self._backend, self._direction(spacing), []
+
+        def change(t: float) -> float:
+            x = backend.combine(backend.empty(), (1.0, self._x), (t, direction))
+            return abs(function(x) - here)
+
+        for end in (_OFFSETS[0], _OFFSETS[-1]):
+            level, off = 0.0, float(end)
+            for _ in range(16):
+                middle = 0.5 * (level + off)
+                level, off = (level, middle) if change(middle) else (middle, off)
+            risers.append(change(off))
+        return max(risers)
 
     def _sample(self, function: Callable[[Vector], Any], here: Any, spacing: float) -> _Sample:
         backend, direction = self._backend, self._direction(spacing)

@@ -8,6 +8,7 @@ The Newton step stands for the error in x, so the two parts are that it is short
 nothing. Noise is taken to be round-off until that fails to explain a step, and is then measured.
 """
 
+import math
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -103,7 +104,10 @@ class Promise:
         if not (suspects_noise and (gains_nothing or progress is Progress.STUCK)):
             return Finding(False, newton)
         line = model.line(point, step.vector, step.factor, share)
-        return Finding(self._slope_is_noise(point, step, line), newton, is_noisy=True)
+        holds = self._slope_is_noise(point, step, line)
+        if holds and model.is_differenced:
+            holds = not self._values_fall(point, step, resolution)
+        return Finding(holds, newton, is_noisy=True)
 
     def _slope_turns(
         self, point: Point, curvature: Curvature, step: Step, resolution: Resolution
@@ -141,6 +145,16 @@ class Promise:
         if is_untold:
             return along or not step.on_boundary
         return along and (across or not step.on_boundary or self.may_hold(point))
+
+    def _values_fall(self, point: Point, step: Step, resolution: Resolution) -> bool:
+        """Whether f shows a way down the step's line, which the error in its differences hid."""
+        lower = point.value - _DEVIATIONS * self._model.noise(point)
+        while 0 < abs(step.factor) < math.inf and not resolution.covers(point, step):
+            for factor in (step.factor, -step.factor):
+                if (self._model.advance(point, step.vector, factor) or point).value < lower:
+                    return True
+            step = step._replace(factor=step.factor / 8)
+        return False
 
     def _has_vanished(self, point: Point) -> bool:
         """Whether f and its slope are zero, to within what moves that do not matter do to them.

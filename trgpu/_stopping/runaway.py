@@ -193,9 +193,12 @@ class Runaway:
         is_open = is_open or model.is_degenerate(point)
         if not (is_open or self._section(point, onward)(1.0) - point.value < 1e-2 * gain):
             return None
-        growth = backend.xp.maximum(abs(point.x) - 2 * abs(anchor), 0) * backend.xp.sign(point.x)
-        names = self._names(backend.contiguous(growth))
-        return endings.unbounded(names) if names else None
+        growth = backend.xp.maximum(abs(point.x) - 2 * abs(anchor), 0)
+        growth = backend.contiguous(growth * backend.xp.sign(point.x))
+        # A run that has been far out and has come back is not running off.
+        if not point.metric.length(growth) > 0.1 * point.metric.length(onward):
+            return None
+        return endings.unbounded(self._names(growth))
 
     def _names(self, direction: Vector) -> list[str]:
         """The variables that move most, each with its limit. Under MPI, by their global index."""
