@@ -128,12 +128,12 @@ def mpi() -> str:
 def verdicts() -> str:
     rows: list[list[object]] = [
         [
-            *(record[name] for name in ("cases", "false", "failed", "solvable")),
+            *(record[name] for name in ("sample", "cases", "false", "failed", "solvable")),
             f"{record['after']:.3f}",
         ]
         for record in records("verdicts")
     ]
-    header = ["problems", "false successes", "failures", "of solvable", "calls after the promise"]
+    header = ["sample", "problems", "false successes", "failures", "of solvable", "calls after"]
     return section("Verdicts", header, rows)
 
 
