@@ -37,7 +37,7 @@ def fit_fields(model: GaussNewton, point: FitPoint, export: Export, is_final: bo
         return jacobian and jacobian.given
 
     fields: Fields = {
-        "fun": lambda: export.residual(in_units(residual), model.residual_shape),
+        "fun": lambda: export.residual(in_units(residual), model.layout.shape),
         "cost": lambda: value * unit * unit,
         "grad": lambda: export.variables(in_units(in_units(gradient))),
         "jac": jac,

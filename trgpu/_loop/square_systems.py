@@ -59,7 +59,7 @@ class SquareSystem:
         model, state, backend = self._model, self.state, self._model.backend
         self._subproblems.note_newton_on_jacobian(math.nan)
         is_resting = state.left > 0 and model.knows_gradient
-        if is_resting or not model.is_square or model.curvature(point).is_dense:
+        if is_resting or not model.layout.is_square or model.curvature(point).is_dense:
             return None
         equations = Equations(model.curvature(point))
         loosest = WITH_A_MATRIX if equations.sparsity else _LOOSEST

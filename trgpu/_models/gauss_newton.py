@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.base import Vector, power_of_two
-from .callables import Guard, UserFunction, as_real_array
+from .callables import Guard, UserFunction
 from .differenced_curvature import DifferencedCurvature
 from .differences import DIFFERENCE_LIMIT, CentralDifferences
 from .equations import DifferencedJacobian
@@ -17,8 +17,8 @@ from .jacobians import DenseJacobian, Jacobian, Linearisation, OperatorJacobian,
 from .losses import Loss
 from .model import Domain, Model, calls_of
 from .point import Point
+from .residual_layout import ResidualLayout
 
-_ROOT_PROBES = 3
 # An operator with no transpose and so few columns is formed as a matrix.
 _FEW_COLUMNS = 100
 # A sparse fit's scale shrinks as its variable grows, to no less than this part in a step.
@@ -79,13 +79,9 @@ class GaussNewton(Model[FitPoint]):
         self._sparsity = sparsity
         self._grouped: GroupedDifferences | None = None
         self._state = FitState(grouped_steps=GroupedSteps() if sparsity else None)
-        self.residual_shape: tuple[int, ...] | None = None
-        # Whether there are as many residuals as variables, on every rank.
-        self.is_square = False
+        self.layout = ResidualLayout(backend)
         # Why a system cannot be solved without Jᵀ, if it cannot.
         self.needs_transpose: str | None = None
-        # The residuals that the first call masked.
-        self._masked: np.ndarray | None = None
         self._products = 0
         self._guards = (Guard("jac's matvec", backend, 1), Guard("jac's rmatvec", backend, 1))
 
@@ -113,29 +109,7 @@ class GaussNewton(Model[FitPoint]):
                     f"but returned {type(output).__name__}"
                 )
             (output, point.given_jacobian), point.call = output, self._residual.calls
-        mask = np.ma.getmaskarray(output).reshape(-1) if np.ma.is_masked(output) else None
-        array = as_real_array(output, "residual", self.backend)
-        if self.residual_shape is None:
-            if not sum(self.backend.gather(array.size - (0 if mask is None else int(mask.sum())))):
-                raise ValueError("residual must return at least one value that is not masked")
-            self.residual_shape, self._masked = array.shape, None if mask is None else mask.copy()
-            self.is_square = all(self.backend.gather(float(array.size == self.backend.size)))
-        if array.shape != self.residual_shape:
-            raise ValueError(
-                f"residual must always return shape {self.residual_shape}, as it did at first, "
-                f"but returned shape {array.shape}"
-            )
-        if mask is not None or self._masked is not None:
-            now, before = (np.False_ if m is None else m for m in (mask, self._masked))
-            if (now & ~before).any():
-                # NumPy masks what it cannot compute, and to leave that out would reward the step.
-                array = array * math.nan
-            elif (before & ~now).any():
-                raise ValueError(
-                    "residual must mask the same elements at every x, but has unmasked some that "
-                    "it masked at x0. Start where all of the model is defined."
-                )
-        return self.backend.contiguous(array)
+        return self.layout.vector_from(output)
 
     def _residual_at(self, x: Vector) -> Vector:
         return self._call_residual(FitPoint(x, x.reshape(self.shape), ()))
@@ -172,7 +146,7 @@ class GaussNewton(Model[FitPoint]):
             point.jacobian = jacobian.as_dense()
             return point.jacobian.backward(point.pull)
         if obstacle := self.needs_transpose or (
-            not self.is_square and "a system that is not square"
+            not self.layout.is_square and "a system that is not square"
         ):
             raise self._lack_of_transpose(obstacle)
         self.knows_gradient = False
@@ -194,14 +168,14 @@ class GaussNewton(Model[FitPoint]):
         )
 
     def _jacobian(self, point: FitPoint, is_nearby: bool) -> Jacobian:
-        assert self.residual_shape is not None
+        assert self.layout.shape is not None
         backend, errors = self.backend, None
         setting = Linearisation(
             backend,
             self.gradient_source,
             point.residual,
             1 / self.value_unit,
-            self._masked,
+            self.layout.masked,
             self._count_product,
         )
         if self._jac is not None:
@@ -212,9 +186,7 @@ class GaussNewton(Model[FitPoint]):
             given, errors = self._differenced_jacobian(point, is_nearby)
         else:
             return DifferencedJacobian(self._differenced_products(point), setting)
-        return jacobian_from(
-            given, setting, (self.residual_shape, self.shape), self._guards, errors
-        )
+        return jacobian_from(given, setting, (self.layout.shape, self.shape), self._guards, errors)
 
     def _differenced_products(self, point: FitPoint) -> DifferencedCurvature:
         backend, factor = self.backend, 1 / self.value_unit
@@ -327,34 +299,3 @@ class GaussNewton(Model[FitPoint]):
         if self.box is None:
             return np.ones(self.backend.size, bool)
         return self.backend.to_host(self.box.lower < self.box.upper)
-
-    def is_root(self, point: FitPoint, moves: Vector, relative: float) -> bool:
-        """Whether moving each xᵢ by ``moves``, or else noise, accounts for every residual.
-
-        Each equation is held to its own row of J, which a few random products size up. The moves
-        are ``relative`` times the variables' sizes.
-        """
-        backend, jacobian = self.backend, self.curvature(point)
-
-        sensitivity = backend.xp.zeros_like(point.residual)
-        with np.errstate(all="ignore"):
-            for seed in range(_ROOT_PROBES):
-                change = backend.noise(backend.empty(), seed)
-                sensitivity += abs(jacobian.forward(backend.multiply(change, change, moves)))
-
-        def explains(reach: Any, noise: float) -> bool:
-            # Noise in the others can hide an equation that a short move would meet.
-            hidden = (sensitivity * (backend.eps**0.25 / relative)).clip(0, 16 * noise)
-            return all(backend.gather(float((abs(point.residual) <= reach + hidden).all())))
-
-        round_off = backend.eps / relative * backend.norm(sensitivity)
-        if explains(sensitivity, round_off):
-            return True
-        line = self.line(point, change, 1.0, relative / backend.eps**0.5)
-        noise = line.noise(lambda x: self.evaluate(x).residual, point.residual)
-        reach = sensitivity + 8 * noise
-        # At a multiple root J vanishes, and only the residual itself shows what a move makes.
-        for moved in (self.advance(point, change, sense) for sense in (1.0, -1.0)):
-            if moved is not None and math.isfinite(moved.value):
-                reach += abs(moved.residual - point.residual)
-        return explains(reach, max(round_off, backend.norm(noise)))

@@ -83,14 +83,14 @@ class Line:
     ) -> Any:
         """The deviation of the noise in ``function``, whose value at x is ``here``: a number or a
         vector. One below ``least`` is of no interest, and one above ``most`` is hard to believe."""
-        spacing = last = self._first
+        spacing = self._first
         coarse = self._sample(function, here, spacing)
         if coarse.repeats:
-            while coarse.repeats and 0 < (spacing := _RATIO * spacing) <= self._widest:
-                coarse = self._sample(function, here, last := spacing)
+            while coarse.repeats and 0 < _RATIO * spacing <= self._widest:
+                coarse = self._sample(function, here, spacing := _RATIO * spacing)
             # What seems to be more noise than there is f may be the edge of a flat region.
             is_suspect = isinstance(here, float) and coarse.size > abs(here)
-            if is_suspect and self._riser(function, here, last) < 1e-3 * coarse.size:
+            if is_suspect and self._riser(function, here, spacing) < 1e-3 * coarse.size:
                 return 0.0
             return coarse.deviation
         while not coarse.size <= least and spacing > self._finest:

@@ -11,7 +11,7 @@ from .._preconditioners.learned import LEARNED
 from .._steps.outcome import Outcome
 from .._steps.step import Step
 from .._steps.subproblems import Subproblem, Subproblems
-from . import endings
+from . import endings, roots
 from .endings import Ending, Status
 from .journey import Journey
 from .limits import Clock, Limits
@@ -255,9 +255,7 @@ class Stopping:
         if model.front_end != "root":
             return False
         assert isinstance(model, GaussNewton) and isinstance(point, FitPoint)
-        resolution = Resolution.at(point, self._journey)
-        moves = resolution.root_moves(point, self._journey)
-        return model.is_root(point, moves, 4 * resolution.relative)
+        return roots.is_root(model, point, self._journey)
 
     def _success(self, point: Point) -> Ending:
         model = self._model

@@ -1,0 +1,44 @@
+"""The shape and mask of a user's residual: the first call sets them, and the rest keep to them."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._backends.base import Backend, Vector
+from .callables import as_real_array
+
+
+class ResidualLayout:
+    def __init__(self, backend: Backend) -> None:
+        self._backend = backend
+        self.shape: tuple[int, ...] | None = None
+        self.masked: np.ndarray | None = None
+        # Whether there are as many residuals as variables, on every rank.
+        self.is_square = False
+
+    def vector_from(self, output: Any) -> Vector:
+        backend = self._backend
+        mask = np.ma.getmaskarray(output).reshape(-1) if np.ma.is_masked(output) else None
+        array = as_real_array(output, "residual", backend)
+        if self.shape is None:
+            if not sum(backend.gather(array.size - (0 if mask is None else int(mask.sum())))):
+                raise ValueError("residual must return at least one value that is not masked")
+            self.shape, self.masked = array.shape, None if mask is None else mask.copy()
+            self.is_square = all(backend.gather(float(array.size == backend.size)))
+        if array.shape != self.shape:
+            raise ValueError(
+                f"residual must always return shape {self.shape}, as it did at first, "
+                f"but returned shape {array.shape}"
+            )
+        if mask is not None or self.masked is not None:
+            now, before = (np.False_ if m is None else m for m in (mask, self.masked))
+            if (now & ~before).any():
+                # NumPy masks what it cannot compute, and to leave that out would reward the step.
+                array = array * math.nan
+            elif (before & ~now).any():
+                raise ValueError(
+                    "residual must mask the same elements at every x, but has unmasked some that "
+                    "it masked at x0. Start where all of the model is defined."
+                )
+        return backend.contiguous(array)
