@@ -158,8 +158,8 @@ class Case:
         return self.offset + self.unit * self.centre
 
     @property
-    def differences_the_hessian(self):
-        return self.source in MINIMIZE_SOURCES[2:]
+    def differences_a_vanishing_hessian(self):
+        return self.shape == "flat" and self.source in MINIMIZE_SOURCES[2:]
 
     @property
     def bounds(self):

@@ -9,7 +9,7 @@ from tests.verdicts.oracle import Promise, judge
 SAMPLE = range(130)
 # The error in a differenced gradient hides a slope that the values show.
 HIDDEN_SLOPES = [1925, 5689]
-STOPS_SHORT = "where a differenced B vanishes, a run can stop a little short of the promise"
+STOPS_SHORT = "where a differenced B vanishes, a run can stop short of the promise"
 
 
 @pytest.mark.parametrize("seed", HIDDEN_SLOPES)
@@ -20,8 +20,7 @@ def test_no_success_where_the_values_show_a_way_down(seed):
 @pytest.mark.parametrize("seed", SAMPLE)
 def test_the_verdict_is_right(seed):
     case, verdict = make_case(seed), judge(seed)
-    is_known_gap = verdict.is_solvable and case.shape == "flat" and case.differences_the_hessian
-    if verdict.breach and is_known_gap:
+    if verdict.breach and verdict.is_solvable and case.differences_a_vanishing_hessian:
         pytest.xfail(f"{STOPS_SHORT}; round-off decides which cases do")
     assert verdict.breach is None, case
     assert verdict.status == 0 or not verdict.is_solvable, (str(case), verdict)
