@@ -8,11 +8,14 @@ from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import trgpu
+from tests.core.problems import quietly
 from tests.cuda.mirror import mirrored
 from tests.learning import problems
 from tests.sparse.cases import curved_chain
+from tests.verdicts.cases import make_case
 from trgpu._backends.devices import make_backend
 from trgpu._models.differenced_curvature import DifferencedCurvature
+from trgpu._models.noise import Line
 from trgpu._models.trouble import MissingDerivative
 
 
@@ -98,6 +101,39 @@ def test_a_curved_sparse_fit_with_a_loss_and_its_errors(size):
     result = trgpu.least_squares(residual, jac, start, loss="soft_l1", f_scale=0.5)
     assert result.success and result.cost < 1e-20 and result.stderr.shape == (size,)
     assert "CONVERGED" in str(result)
+
+
+def test_a_sparse_fit_with_a_loss_whose_steps_need_correcting():
+    residual, jac, start = curved_chain(np.exp, np.exp, 300)
+    result = trgpu.least_squares(quietly(residual), jac, start, loss="soft_l1", f_scale=0.5)
+    assert result.success and result.cost < 1e-20
+
+
+def test_the_edge_of_a_flat_region_is_no_noise():
+    backend = make_backend("cuda:0", 2, "float64")
+    x = backend.from_host(np.ones(2))
+    line = Line(backend, None, x, x, 1.0, 1.0)
+    assert line.noise(lambda y: max(float(backend.to_host(y)[0]) - 1.05, 0.0) ** 2, 0.0) == 0
+
+
+def test_a_small_jump_in_f_is_noise():
+    def f(x):
+        return 1 + ((x - 1) ** 2 + (x - 1) ** 4).sum() + 0.01 * (x[0] < 1.0005)
+
+    callables = (
+        f,
+        lambda x: 2 * (x - 1) + 4 * (x - 1) ** 3,
+        lambda x, v: (2 + 12 * (x - 1) ** 2) * v,
+    )
+    result = trgpu.minimize(*callables, np.full(2, 1.001))
+    assert result.success and "noise of about" in result.message
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_tails_that_fade_into_noise():
+    # Round-off decides the verdict on a few in a hundred such problems.
+    statuses = [make_case(seed).solve().status for seed in (472, 951, 1300, 2142, 2190)]
+    assert statuses.count(trgpu.Status.UNBOUNDED) >= 4
 
 
 def test_a_product_that_the_library_lacks():
