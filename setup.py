@@ -1,6 +1,7 @@
 """Builds the fused CPU kernels. If that fails the install goes on, and trgpu runs array code."""
 
 import sysconfig
+from glob import glob
 
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
@@ -26,7 +27,7 @@ setup(
         Extension(
             "trgpu._backends._cpu_kernels",
             sources=["kernels/cpu_module.cpp"],
-            depends=[f"kernels/{name}.h" for name in ("operations", "rows", "bands", "cpu_driver")],
+            depends=sorted(glob("kernels/*.h")),
             define_macros=[("Py_LIMITED_API", "0x030B0000")] if IS_STABLE else [],
             language="c++",
             py_limited_api=IS_STABLE,

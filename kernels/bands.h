@@ -1,4 +1,4 @@
-// The partitioned LDL' factorisation of a narrow band, and its solves: the work on one chunk.
+// Band solvers. For a narrow band, a partitioned LDL' factorisation: the work on one chunk.
 //
 // The rows are cut into chunks, each of which ends in a separator. Eliminating the other rows
 // leaves a far smaller band in the separators alone, which partitioned_band.py
@@ -202,6 +202,44 @@ struct SolveBlocks : OnChunks<SolveBlocks, false> {
   }
 };
 
+// ---- A wide band, by the block cyclic reduction of cyclic_reduction.py. A row here is one of a
+// vector. Each group has three interior blocks and a separator, of c[0] rows each. `spikes` has the
+// interior's response to the separators before and after it.
+
+// (the separators' right-hand side, spikes, r)
+struct ReduceBlocks {
+  TRGPU_ROW("Ddd") {
+    const int block = int(c[0]), interior = 3 * block, own = i % block;
+    const long long group = i / block;
+    const double* spikes = as<double>(a[1]) + group * interior * 2 * block + own;
+    const double* r = as<double>(a[2]) + group * 4 * block;
+    double sum = r[interior + own];
+    TRGPU_FOR (int k = 0; k < interior; ++k) sum -= spikes[2ll * block * k + block] * r[k];
+    if (i + block < rows)
+      TRGPU_FOR (int k = 0; k < interior; ++k)
+        sum -= spikes[2ll * block * (interior + k)] * r[4 * block + k];
+    as<double>(a[0])[i] = sum;
+  }
+};
+
+// (x, the interiors' inverses, spikes, r, the separators' x)
+struct ExpandBlocks {
+  TRGPU_ROW("Ddddd") {
+    const int block = int(c[0]), interior = 3 * block, own = i % (4 * block);
+    const long long group = i / (4 * block);
+    const double* separators = as<double>(a[4]) + group * block;
+    double x = own < interior ? 0.0 : separators[own - interior];
+    if (own < interior) {
+      const double* inverse = as<double>(a[1]) + group * interior * interior + own;
+      const double* spikes = as<double>(a[2]) + (group * interior + own) * 2 * block + block;
+      const double* r = as<double>(a[3]) + (i - own);
+      TRGPU_FOR (int k = 0; k < interior; ++k) x += inverse[1ll * k * interior] * r[k];
+      TRGPU_FOR (int k = group ? -block : 0; k < block; ++k) x -= spikes[k] * separators[k];
+    }
+    as<double>(a[0])[i] = x;
+  }
+};
+
 }  // namespace trgpu
 
 // X(name in Python, type above)
@@ -211,6 +249,8 @@ struct SolveBlocks : OnChunks<SolveBlocks, false> {
   X(solve_lower, SolveLower<false>)       \
   X(solve_upper, SolveUpper<false>)       \
   X(leave_band, SolveUpper<true>)         \
-  X(solve_blocks, SolveBlocks)
+  X(solve_blocks, SolveBlocks)            \
+  X(reduce_blocks, ReduceBlocks)          \
+  X(expand_blocks, ExpandBlocks)
 
 #endif  // TRGPU_BANDS_H

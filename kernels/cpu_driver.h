@@ -16,6 +16,7 @@
 #include <vector>
 
 #include "bands.h"
+#include "multigrid.h"
 #include "operations.h"
 #include "rows.h"
 
@@ -170,7 +171,7 @@ __attribute__((target("avx2"))) void avx2_row_block(const Arguments& given, long
 #pragma GCC ivdep
 #pragma GCC unroll 1
     for (int lane = 0; lane < kSlice; ++lane)
-      Op::template finish<T>(arguments.vectors, row + lane, products[lane]);
+      Op::template finish<T>(arguments.vectors, arguments.scalars, row + lane, products[lane]);
   }
   row_block<Op, T>(arguments, row, end, nullptr);
 }

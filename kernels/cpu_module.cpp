@@ -34,8 +34,9 @@ struct RowOperation {
 
 #define TRGPU_DESCRIBE_ROWS(name, Op) \
   {#name, Op::kArrays, row_function<Op, float>, row_function<Op, double>},
-const RowOperation kRowOperations[] = {TRGPU_ROW_OPERATIONS(TRGPU_DESCRIBE_ROWS)
-                                           TRGPU_BAND_OPERATIONS(TRGPU_DESCRIBE_ROWS)};
+const RowOperation kRowOperations[] = {
+    TRGPU_MATRIX_OPERATIONS(TRGPU_DESCRIBE_ROWS) TRGPU_MULTIGRID_OPERATIONS(TRGPU_DESCRIBE_ROWS)
+        TRGPU_BAND_OPERATIONS(TRGPU_DESCRIBE_ROWS)};
 constexpr int kRowOperationCount = sizeof(kRowOperations) / sizeof(RowOperation);
 
 // Holds the vectors' buffers for the length of a call.

@@ -6,6 +6,7 @@
 // may be the very same vector as an input.
 #include "operations.h"
 #include "rows.h"
+#include "multigrid.h"
 #include "bands.h"
 
 namespace trgpu {
@@ -15,6 +16,7 @@ constexpr int kThreads = 256;
 constexpr int kBlocksPerMultiprocessor = 4;
 constexpr int kGroup = 4;  // Neighbouring elements that one thread takes, unless it sums in float.
 constexpr int kVectorSlots = 8, kNarrowSlots = 8, kScalarSlots = 9;
+constexpr int kOneBlockThreads = 1024;
 constexpr int kArraySlots = 10, kRowScalarSlots = 3;
 
 constexpr int kWarp = 32, kWarps = kThreads / kWarp;
@@ -189,7 +191,39 @@ TRGPU_INLINE void run_grid(long long size, double* block_sums, const Vectors& ve
   }
 
 TRGPU_OPERATIONS(TRGPU_KERNEL)
-TRGPU_ROW_OPERATIONS(TRGPU_ROW_KERNEL)
+TRGPU_MATRIX_OPERATIONS(TRGPU_ROW_KERNEL)
+TRGPU_MULTIGRID_OPERATIONS(TRGPU_ROW_KERNEL)
 TRGPU_BAND_OPERATIONS(TRGPU_ROW_KERNEL)
+
+struct RowPass {
+  long long operation, rows;
+  void* arrays[kArraySlots];
+  double scalars[kRowScalarSlots];
+};
+
+// Runs the pass if its operation is the first of these, or else tries the next.
+template <class Op, class... Others>
+TRGPU_INLINE void run_in_block(const RowPass& pass, long long operation) {
+  if (operation == 0) {
+#pragma unroll 1
+    for (int row = threadIdx.x; row < pass.rows; row += kOneBlockThreads)
+      Op::template apply<Real>(pass.arrays, pass.scalars, row, pass.rows);
+  } else if constexpr (sizeof...(Others) > 0) {
+    run_in_block<Others...>(pass, operation - 1);
+  }
+}
+
+// The small levels of a hierarchy: one block makes each pass in turn. A barrier orders a block's
+// accesses to global memory, so this needs no fence. The list is Python's IN_SEQUENCES.
+extern "C" __global__ void __launch_bounds__(kOneBlockThreads, 1)
+    trgpu_in_one_block(long long count, void* passes) {
+#pragma unroll 1
+  for (int k = 0; k < count; ++k) {
+    const RowPass& pass = as<RowPass>(passes)[k];
+    run_in_block<Residual, Restrict, Correct, SolveCoarsest, SolveLower<false>, SolveUpper<false>,
+                 ReduceBlocks, ExpandBlocks>(pass, pass.operation);
+    __syncthreads();
+  }
+}
 
 }  // namespace trgpu

@@ -1,4 +1,4 @@
-// Every operation on a sparse matrix: its work on one row.
+// Sparse matrices, and the operations that recover one from products: their work on one row.
 //
 // As with operations.h, both drivers instantiate this file, and trgpu/_backends/row_operations.py
 // states each operation again in array code. No row reads what another writes, so the result does
@@ -53,8 +53,8 @@ struct Matrix {
 template <class Op>
 struct WithProduct {
   template <class T>
-  static TRGPU_INLINE void apply(void* const* a, const double*, int i, long long) {
-    Op::template finish<T>(a, i, Matrix(a + 2).times(i, as<float>(a[1])));
+  static TRGPU_INLINE void apply(void* const* a, const double* c, int i, long long) {
+    Op::template finish<T>(a, c, i, Matrix(a + 2).times(i, as<float>(a[1])));
   }
 };
 
@@ -65,8 +65,50 @@ TRGPU_INLINE unsigned scrambled(unsigned z) {
   return z ^ (z >> 16);
 }
 
+// (sizes, lengths); scalar: the number of lengths. A row here is a slice, whose size goes in the
+// next place, so that a running sum gives the starts.
+struct SliceSizes {
+  TRGPU_ROW("Ii") {
+    const int* lengths = as<int>(a[1]);
+    int longest = 0;
+    for (int k = kSlice * i; k < kSlice * (i + 1) && k < int(c[0]); ++k)
+      longest = lengths[k] > longest ? lengths[k] : longest;
+    if (i == 0) as<int>(a[0])[0] = 0;
+    as<int>(a[0])[i + 1] = kSlice * longest;
+  }
+};
+
 // ---- Compressed Hessians. Slot s of `products` is B times the seed vector of colour s. Slot s of
 // `pattern` has each row's column of that colour, or -1. The first scalar is the number of slots.
+
+// (pattern, colours, offsets); scalars: slots, the number of offsets, and whether they wrap round.
+// Column j has the colour j mod slots.
+struct StencilPattern {
+  TRGPU_ROW("IIi") {
+    const int slots = int(c[0]);
+    for (int slot = 0; slot < slots; ++slot) as<int>(a[0])[slot * rows + i] = -1;
+    for (int k = 0; k < int(c[1]); ++k) {
+      long long j = 1ll * i + as<int>(a[2])[k];
+      if (c[2] != 0) j += j < 0 ? rows : j >= rows ? -rows : 0;
+      if (j >= 0 && j < rows) as<int>(a[0])[int(j) % slots * rows + i] = int(j);
+    }
+    as<int>(a[1])[i] = i % slots;
+  }
+};
+
+// (seed, colours); scalar: a colour
+struct SeedVector {
+  TRGPU_ROW("Ti") { as<T>(a[0])[i] = as<int>(a[1])[i] == int(c[0]); }
+};
+
+// (lengths, pattern)
+struct CountEntries {
+  TRGPU_ROW("Ii") {
+    int count = 0;
+    for (int slot = 0; slot < int(c[0]); ++slot) count += as<int>(a[1])[slot * rows + i] >= 0;
+    as<int>(a[0])[i] = count;
+  }
+};
 
 // B[i, j] as the mean of its two measurements, or zero unless both variables are free.
 template <class T>
@@ -146,185 +188,35 @@ struct Colour {
   }
 };
 
-// ---- Aggregation
-
-// (smoother, choices, matrix); scalars: the most that the smoother may exceed 1 / sum |row|, and
-// the share of the diagonal below which a row's other entries need no coarse level.
-// Such a row's choice is -1, and any other's is the row itself.
-struct WeighRows {
-  TRGPU_ROW("FIiif") {
-    const Matrix matrix(a + 2);
-    const float diagonal = magnitude(matrix.values[matrix.begin(i)]);
-    float others = 0;
-    for (int k = matrix.begin(i) + kSlice; k < matrix.end(i); k += kSlice)
-      others += magnitude(matrix.values[k]);
-    const float least = (diagonal + others) / float(c[0]);
-    const float weight = diagonal > least ? diagonal : least;
-    as<float>(a[0])[i] = weight > 0 ? 1 / weight : 1.0f;
-    as<int>(a[1])[i] = others > float(c[1]) * diagonal ? i : -1;
-  }
-};
-
-TRGPU_INLINE bool is_paired(const int* choices, int i) {
-  return choices[i] >= 0 && choices[i] != i && choices[choices[i]] == i;
-}
-
-// An edge's matching priority, the same from both ends. Strengths are compared coarsely, so that on
-// a regular grid the tie-breakers decide, and give rectangular aggregates.
-TRGPU_INLINE Mask preference(float strength, int i, int j) {
-  union {
-    float value;
-    unsigned bits;
-  } word = {strength};
-  const unsigned low = i < j ? i : j, gap = i < j ? j - i : i - j;
-  const Mask is_aligned = ~(low / gap) & 1;
-  const unsigned tie = gap < 4 ? ~gap : scrambled(low * 31 + gap) >> 1;
-  return Mask((word.bits + 0x100000u) >> 22) << 33 | is_aligned << 32 | tie;
-}
-
-// (next choices, choices, smoother, matrix); scalars: a pair's least strength, as a fraction of the
-// row's strongest coupling plus a constant. One round of matching: each unpaired row chooses its
-// strongest unpaired neighbour.
-struct Propose {
-  TRGPU_ROW("Iifiif") {
-    const int* choices = as<int>(a[1]);
-    const float* smoother = as<float>(a[2]);
-    const Matrix matrix(a + 3);
-    int choice = choices[i];
-    if (choice >= 0 && !is_paired(choices, i)) {
-      float strongest = 0, chosen = 0;
-      Mask best = 0;
-      for (int k = matrix.begin(i) + kSlice; k < matrix.end(i); k += kSlice) {
-        const int j = matrix.columns[k];
-        const float strength = -matrix.values[k] * (smoother[i] + smoother[j]);
-        strongest = strength > strongest ? strength : strongest;
-        if (!(strength > 0.6f * chosen) || choices[j] < 0 || is_paired(choices, j)) continue;
-        const Mask key = preference(strength, i, j);
-        if (key > best) best = key, choice = j, chosen = strength;
-      }
-      if (!(chosen > float(c[0]) * strongest + float(c[1]))) choice = i;
+// (sums, rows, columns, values, groups, labels); scalars: n, and the number of groups. For entries
+// that are sorted by row. The first of each row takes all of them from the row's plain and
+// labelled sums, so that their order is fixed.
+struct SubtractEntries {
+  TRGPU_ROW("Diidit") {
+    const int* own = as<int>(a[1]);
+    if (i > 0 && own[i - 1] == own[i]) return;
+    const long long size = c[0], labelled = c[0] * c[1];
+    for (int k = i; k < rows && own[k] == own[i]; ++k) {
+      const int j = as<int>(a[2])[k];
+      double* sum = as<double>(a[0]) + as<int>(a[4])[j] * size + own[i];
+      sum[0] -= as<double>(a[3])[k];
+      sum[labelled] -= as<double>(a[3])[k] * as<T>(a[5])[j];
     }
-    as<int>(a[0])[i] = choice;
-  }
-};
-
-// (coarse matrix, matrix, members, places, groups, lengths); scalar: the most rows in an aggregate.
-// Finds the columns and length of a row of P'AP, and for each entry of A the index of the coarse
-// entry to which it adds, or -1.
-struct MergeColumns {
-  TRGPU_ROW("iIFiifiIiI") {
-    const Matrix out(a), fine(a + 3);
-    const int* members = as<int>(a[6]) + static_cast<long long>(c[0]) * i;
-    const int first = out.begin(i);
-    int last = first + kSlice;
-    out.clear(i);
-    for (int m = 0; m < int(c[0]); ++m) {
-      if (members[m] < 0) continue;
-      for (int k = fine.begin(members[m]), end = fine.end(members[m]); k < end; k += kSlice) {
-        const int group = as<int>(a[8])[fine.columns[k]];
-        int place = group < 0 ? -1 : first;
-        while (group >= 0 && place < last && out.columns[place] != group) place += kSlice;
-        if (place == last) out.columns[last] = group, last += kSlice;
-        as<int>(a[7])[k] = place;
-      }
-    }
-    as<int>(a[9])[i] = (last - first) / kSlice;
-  }
-};
-
-// (coarse matrix, matrix, members, places); scalar as above. The values of that row.
-struct MergeValues {
-  TRGPU_ROW("iiFiifii") {
-    const Matrix out(a), fine(a + 3);
-    const int *members = as<int>(a[6]) + static_cast<long long>(c[0]) * i, *places = as<int>(a[7]);
-    for (int k = out.begin(i), end = out.end(i); k < end; k += kSlice) out.values[k] = 0;
-    for (int m = 0; m < int(c[0]); ++m) {
-      if (members[m] < 0) continue;
-      for (int k = fine.begin(members[m]), end = fine.end(members[m]); k < end; k += kSlice)
-        if (places[k] >= 0) out.values[places[k]] += fine.values[k];
-    }
-  }
-};
-
-// ---- A multigrid cycle on A x = r
-
-// (r, x, given, smoother); scalar: a factor. Rounds r to float, and smooths from x = 0.
-struct EnterCycle {
-  TRGPU_ROW("FFtf") {
-    const float r = float(c[0] * as<T>(a[2])[i]);
-    as<float>(a[0])[i] = r;
-    as<float>(a[1])[i] = as<float>(a[3])[i] * r;
-  }
-};
-
-// (residual, x, matrix, r)
-struct Residual : WithProduct<Residual> {
-  static constexpr const char* kArrays = "Ffiiff";
-  template <class T>
-  static TRGPU_INLINE void finish(void* const* a, int i, float product) {
-    as<float>(a[0])[i] = as<float>(a[5])[i] - product;
-  }
-};
-
-// (coarse r, coarse x, coarse smoother, members, residual): sums four members, and smooths from x =
-// 0. The residual has a zero before its first element, where a member of -1 points.
-struct Restrict {
-  TRGPU_ROW("FFfif") {
-    const int* members = as<int>(a[3]) + 4ll * i;
-    const float* residual = as<float>(a[4]) + 1;
-    const float r =
-        residual[members[0]] + residual[members[1]] + residual[members[2]] + residual[members[3]];
-    as<float>(a[0])[i] = r;
-    as<float>(a[1])[i] = as<float>(a[2])[i] * r;
-  }
-};
-
-// (x, coarse x, groups); scalar: a factor
-struct Prolong {
-  TRGPU_ROW("Ffi") {
-    const int group = as<int>(a[2])[i];
-    as<float>(a[0])[i] += group < 0 ? 0.0f : float(c[0]) * as<float>(a[1])[group];
-  }
-};
-
-// A Jacobi sweep, of (next x, x, matrix, r, smoother)
-TRGPU_INLINE float swept(void* const* a, int i, float product) {
-  return as<float>(a[1])[i] + as<float>(a[6])[i] * (as<float>(a[5])[i] - product);
-}
-
-struct Smooth : WithProduct<Smooth> {
-  static constexpr const char* kArrays = "Ffiifff";
-  template <class T>
-  static TRGPU_INLINE void finish(void* const* a, int i, float product) {
-    as<float>(a[0])[i] = swept(a, i, product);
-  }
-};
-
-struct LeaveCycle : WithProduct<LeaveCycle> {
-  static constexpr const char* kArrays = "Tfiifff";
-  template <class T>
-  static TRGPU_INLINE void finish(void* const* a, int i, float product) {
-    as<T>(a[0])[i] = swept(a, i, product);
   }
 };
 
 }  // namespace trgpu
 
 // X(name in Python, type above)
-#define TRGPU_ROW_OPERATIONS(X)  \
+#define TRGPU_MATRIX_OPERATIONS(X)     \
+  X(slice_sizes, SliceSizes)           \
+  X(stencil_pattern, StencilPattern)   \
+  X(seed_vector, SeedVector)           \
+  X(count_entries, CountEntries)       \
   X(check_compressed, CheckCompressed) \
-  X(pack_band, PackBand)         \
-  X(pack_matrix, PackMatrix)     \
-  X(colour, Colour)              \
-  X(weigh_rows, WeighRows)       \
-  X(propose, Propose)            \
-  X(merge_columns, MergeColumns) \
-  X(merge_values, MergeValues)   \
-  X(enter_cycle, EnterCycle)     \
-  X(residual, Residual)          \
-  X(restrict, Restrict)          \
-  X(prolong, Prolong)            \
-  X(smooth, Smooth)              \
-  X(leave_cycle, LeaveCycle)
+  X(pack_band, PackBand)               \
+  X(pack_matrix, PackMatrix)           \
+  X(colour, Colour)                    \
+  X(subtract_entries, SubtractEntries)
 
 #endif  // TRGPU_ROWS_H

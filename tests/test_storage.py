@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator
 import trgpu
 from tests.cases.objectives import SQUARE, Problem, spied
 from trgpu import TrustRegion
-from trgpu._preconditioners import candidates, costs
+from trgpu._backends.base import Backend
 
 SIZE = 100_000
 VECTOR = 8 * SIZE
@@ -90,7 +90,7 @@ def test_steihaug_leaves_a_saddle_within_ten_vectors():
 def test_lanczos_methods_peak_at_fourteen_vectors_plus_their_budget(method, basis):
     region = TrustRegion(lanczos_memory=basis * VECTOR)
     # What ``auto`` learns has a budget of its own, which is none here.
-    with patch.object(candidates, "MEMORY", 0), patch.object(costs, "_PAIRS_MEMORY", 0):
+    with patch.object(Backend, "budget", 0):
         assert peak_vectors(method=method, trust_region=region) <= 14 + basis + SLACK
 
 

@@ -14,6 +14,7 @@ from trgpu._backends.array import ArrayBackend
 from trgpu._backends.cuda import CudaArrayBackend
 from trgpu._backends.devices import make_backend
 from trgpu._backends.row_operations import ROW_SIGNATURES
+from trgpu._preconditioners.cyclic_reduction import cyclic_reduction
 from trgpu._problems.metric import Metric
 
 every_operation = pytest.mark.parametrize("operation", ROW_SIGNATURES)
@@ -47,6 +48,8 @@ def recorded(dtype):
     for width, size, in_blocks in (1, 1100, 0), (2, 300, 0), (3, 500, 0), (1, 99, 1), (4, 99, 1):
         backend = Recorder(size, dtype, calls)
         solved(backend, band_of(size, width, in_blocks), backend.noise(backend.empty(), 0))
+    backend = Recorder(301, dtype, calls)
+    cyclic_reduction(backend, band_of(301, 10, 0))(backend.noise(backend.empty(), 0), 0.5)
     return calls
 
 
@@ -80,13 +83,13 @@ def test_a_gpu_gives_the_bits_of_array_code(gpu, kernels, operation, dtype):
 
 
 def test_an_array_of_the_wrong_type_is_refused(gpu):
-    rows, before, scalars, _ = recorded("float64")["prolong"][0]
+    rows, before, scalars, _ = recorded("float64")["restrict"][0]
     for device in ("cpu", gpu):
         backend = make_backend(device, 1, "float64")
         arrays = tuple(backend.xp.array(array.astype("float64")) for array in before)
         if backend.kernels == "fused":
-            with pytest.raises(ValueError, match="prolong takes"):
-                backend.run_rows("prolong", rows, arrays, scalars)
+            with pytest.raises(ValueError, match="restrict takes"):
+                backend.run_rows("restrict", rows, arrays, scalars)
 
 
 def test_threads_change_no_bit(monkeypatch):

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import importlib.metadata
+import math
 import platform
 import subprocess
 import sys
@@ -83,6 +84,58 @@ def compare(gpu, size):
     return is_right, "\n".join(lines)
 
 
+def _laplacian(x):
+    total = trgpu.namespace(x).zeros_like(x)
+    for axis in range(x.ndim):
+        ahead, behind = ((slice(None),) * axis + (part,) for part in (slice(1, None), slice(-1)))
+        stretch = x[ahead] - x[behind]
+        total[ahead] += stretch
+        total[behind] -= stretch
+    return total
+
+
+def _solve_stiff(device, shape, is_coupled, options):
+    """Wells that are joined by stiff springs, or else have very unequal stiffnesses."""
+    rng = np.random.default_rng(0)
+    weights = np.ones(shape) if is_coupled else 10 ** rng.uniform(0, 4, shape)
+    x0, w, force = trgpu.to_device((np.zeros(shape), weights, rng.uniform(1, 3, shape)), device)
+
+    def springs(x):
+        return 1e4 * _laplacian(x) if is_coupled else 0.0
+
+    began = time.perf_counter()
+    result = trgpu.minimize(
+        lambda x: (w * (x * x / 2 + x**4 / 4 - force * x) + x * springs(x) / 2).sum(),
+        lambda x: w * (x + x**3 - force) + springs(x),
+        lambda x, v: w * (1 + 3 * x * x) * v + springs(v),
+        x0,
+        rtol=1e-6,
+        **options,
+    )
+    return result, trgpu.to_device(result.x, "cpu"), time.perf_counter() - began
+
+
+def race(gpu, size):
+    """Whether learning a preconditioner pays on this GPU, as counts of launches say it should."""
+    side = math.isqrt(size)
+    cases = {"grid": ((side, side), True), "chain": ((size,), True), "separable": ((size,), False)}
+    lines = [f"{size:,} variables; seconds and products with precond=False, then by default"]
+    is_right = True
+    for name, case in cases.items():
+        first_time = _solve_stiff(gpu, *case, {})[2]  # Compiles.
+        (plain, x, plain_time), (result, y, seconds) = (
+            _solve_stiff(gpu, *case, options) for options in ({"precond": False}, {})
+        )
+        agrees = plain.success and result.success and abs(x - y).mean() < 1e-2
+        is_right, verdict = is_right and agrees, "agree" if agrees else "DIFFER"
+        lines.append(
+            f"{name:10}{plain_time:8.3f} {plain.products:5} {seconds:8.3f} {result.products:5}  "
+            f"{plain_time / seconds:6.1f}x  {verdict}  {result.preconditioner}; "
+            f"{first_time:.1f} s the first time"
+        )
+    return is_right, "\n".join(lines)
+
+
 def _bandwidth(gpu, size, dtype, rounds=10):
     backend = make_backend(gpu, size, dtype)
     with backend.activate():
@@ -109,15 +162,19 @@ def main(argv=None):
         chosen = ["-m", "gpu", *["--stand-in"] * is_stand_in, *for_pytest]
         return _output_of(sys.executable, "-m", "pytest", "-q", "--tb=short", "-rfEs", *chosen)
 
-    def compared():
+    def on_the_gpu(section):
         with quick_machine() if is_stand_in else contextlib.nullcontext():
-            return compare("cuda:0" if is_stand_in else devices[1], options.size)
+            return section("cuda:0" if is_stand_in else devices[1], options.size)
 
     sections = {"Machine": machine, "Self-check": lambda: _output_of(sys.executable, "-m", "trgpu")}
     if no_gpu and not is_stand_in:
         sections["GPU"] = lambda: (False, no_gpu)
     else:
-        sections |= {"Comparison": compared, "Tests": tests}
+        sections |= {
+            "Comparison": lambda: on_the_gpu(compare),
+            "Learning": lambda: on_the_gpu(race),
+            "Tests": tests,
+        }
     text, has_passed = "NO GPU: this ran on the stand-in, so its times mean nothing.\n\n", True
     text *= is_stand_in
     for title, section in sections.items():

@@ -6,13 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from tests.cuda.emulated import emulated_machine
-from trgpu._backends import cuda_kernels
+from tests.cuda.emulated import emulated_machine, quick_machine
+from trgpu._backends import cuda, cuda_kernels
 from trgpu._backends.array import ArrayBackend
 from trgpu._backends.cuda import CudaArrayBackend
 from trgpu._backends.devices import DeviceFallbackWarning, make_backend
 from trgpu._backends.operations import FORMULAS, SIGNATURES
+from trgpu._backends.row_operations import IN_SEQUENCES, ROW_SIGNATURES, run_row_formula
 from trgpu._backends.verify import mismatches, sample_arguments
+from trgpu._backends.verify_rows import samples
 
 
 @pytest.fixture
@@ -169,7 +171,16 @@ def test_each_dtype_is_compiled_and_checked_when_first_used(fresh):
     for dtype, compilations in [("float32", 1), ("float32", 1), ("float64", 2)]:
         assert make_backend("cuda:0", 10, dtype).kernels == "fused"
         assert fresh.counters.compilations == compilations
-        assert fresh.counters.launches == compilations * len(SIGNATURES)
+        each = len(SIGNATURES) + len(ROW_SIGNATURES) + len(IN_SEQUENCES)
+        assert fresh.counters.launches == compilations * each
+
+
+def test_the_check_reaches_every_row_kernel():
+    names = []
+    for each in samples(np.dtype(float)):
+        run_row_formula(np, *each)
+        names.append(each.operation)
+    assert sorted(names) == sorted(ROW_SIGNATURES)
 
 
 def test_threads_that_start_together_compile_once_and_share_no_buffer(fresh):
@@ -207,6 +218,21 @@ def test_kernels_that_do_not_launch_give_way_to_array_code(fresh, monkeypatch):
 def test_kernels_that_fail_their_check_give_way_to_array_code(fresh, monkeypatch):
     monkeypatch.setitem(FORMULAS, "multiply", lambda span, a, b, p: (p * a * b + 1e-9,))
     assert_falls_back_with_one_warning("disagree with array code in multiply\\.")
+
+
+@pytest.mark.parametrize("name", ROW_SIGNATURES)
+def test_a_row_kernel_that_does_nothing_fails_its_check(name, monkeypatch):
+    plain = cuda_kernels.Launcher.run_rows
+
+    def run_rows(self, operation, *rest):
+        if operation != name:
+            plain(self, operation, *rest)
+
+    with quick_machine():
+        monkeypatch.setattr(cuda, "_checked", {})
+        monkeypatch.setattr(cuda_kernels.Launcher, "run_rows", run_rows)
+        assert_falls_back_with_one_warning(f"disagree with array code in {name}\\.")
+        monkeypatch.undo()
 
 
 def test_a_full_gpu_does_not_condemn_the_kernels(fresh):

@@ -15,7 +15,6 @@ from tests.support import require, unavailable
 from trgpu._backends import cuda_kernels
 from trgpu._backends.operations import SIGNATURES
 from trgpu._backends.own_type import SUFFIX, TWINS
-from trgpu._backends.row_operations import ROW_SIGNATURES
 
 ARCHITECTURES = [75, 80, 90, 120]
 # Division is a sequence of fused multiply-adds, and rounds correctly all the same.
@@ -81,7 +80,7 @@ def resource(text, name):
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_machine_code(architecture, dtype):
     kernels = kernels_for(architecture, dtype)
-    assert kernels.keys() == {*SIGNATURES, *ROW_SIGNATURES}
+    assert kernels.keys() == set(cuda_kernels.KERNELS)
 
     packets = cuda_kernels.GROUP * np.dtype(dtype).itemsize // 16
     resident_threads = cuda_kernels.THREADS * cuda_kernels.BLOCKS_PER_MULTIPROCESSOR
@@ -148,6 +147,7 @@ def test_source_stands_alone_in_any_locale():
     [
         ("kThreads", cuda_kernels.THREADS),
         ("kBlocksPerMultiprocessor", cuda_kernels.BLOCKS_PER_MULTIPROCESSOR),
+        ("kOneBlockThreads", cuda_kernels.ONE_BLOCK_THREADS),
         ("kGroup", cuda_kernels.GROUP),
         ("kVectorSlots", cuda_kernels.VECTOR_SLOTS),
         ("kNarrowSlots", cuda_kernels.NARROW_SLOTS),

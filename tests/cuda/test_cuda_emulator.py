@@ -36,10 +36,10 @@ def sum_of_squares(kernels, offset, size=2051):
 
 
 FAULTS = {
-    "removed barrier": ("  __syncthreads();\n", "", 0, "a race"),
+    "removed barrier": ("  __syncthreads();\n  if", "  if", 0, "a race"),
     "divergent barrier": (
-        "  __syncthreads();",
-        "if (threadIdx.x < 99) __syncthreads();",
+        "  __syncthreads();\n  if",
+        "if (threadIdx.x < 99) __syncthreads(); if",
         0,
         "a barrier that",
     ),

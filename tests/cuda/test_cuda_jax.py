@@ -53,6 +53,15 @@ def test_float64_args_keep_their_digits(gpu, where):
     assert_allclose(result.x, CENTRE, rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize(
+    "view", [lambda a: a[1:, 0], lambda a: a[:, 0].copy()[1:]], ids=["strided", "unaligned"]
+)
+def test_a_view_in_args(gpu, view):
+    table = trgpu.to_device(np.outer([0, *CENTRE], [1, 2]), gpu)
+    result = trgpu.minimize(*trgpu.from_jax(energy), 0 * CENTRE, args=(view(table),), device=gpu)
+    assert_allclose(result.x, CENTRE, atol=1e-7)
+
+
 @pytest.mark.parametrize("size", [3, 2000], ids=["dense", "operator"])
 def test_a_residual_of_a_pytree(gpu, size):
     target = jnp.linspace(1, 2, size)

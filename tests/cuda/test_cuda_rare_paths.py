@@ -15,6 +15,7 @@ from tests.cases.sparse_systems import curved_chain
 from tests.cuda.mirror import mirrored
 from trgpu._backends.devices import make_backend
 from trgpu._preconditioners.aggregation import aggregate
+from trgpu._preconditioners.definite import raised_diagonals
 from trgpu._preconditioners.explicit_matrix import ExplicitMatrix
 from trgpu._problems.differenced_curvature import DifferencedCurvature
 from trgpu._problems.noise import Line
@@ -197,3 +198,30 @@ def test_rows_with_no_neighbours_are_not_aggregated():
     source.state.starts, source.state.columns = np.arange(201), np.arange(200)
     source.state.values = np.ones(200)
     assert not len(aggregate(backend, source.packed(None, None)).members)
+
+
+def test_bfgs_steps_in_a_box():
+    result = trgpu.minimize(rosen, rosen_der, None, np.zeros(6), bounds=(-1, 2))
+    assert result.success and result.njev < 300
+    assert_allclose(result.x, 1, atol=1e-6)
+
+
+def test_a_hessian_in_the_shape_of_x_twice():
+    def hess(x):
+        return rosen_hess(x.ravel()).reshape(2, 2, 2, 2)
+
+    callables = lambda x: rosen(x.ravel()), lambda x: rosen_der(x.ravel()), None
+    assert_allclose(trgpu.minimize(*callables, np.full((2, 2), 0.9), hess=hess).x, 1)
+
+
+def test_a_dense_b_is_read_whole():
+    backend, matrix = make_backend("cuda:0", 110, "float64"), hessians.uncentred(110)
+    band = hessians.compressed_hessian_of(matrix, backend)[0].band(None).get()
+    assert_allclose(band[0] / band[0, 0], matrix[0] / matrix[0, 0])
+
+
+def test_the_last_raised_diagonal_makes_any_matrix_definite():
+    xp, matrix = make_backend("cuda:0", 3, "float64").xp, np.array([[0, 1e6], [1e6, 1e-9]])
+    beside = xp.asarray(matrix - np.diag(matrix.diagonal()))
+    *_, last = raised_diagonals(xp, xp.asarray(matrix.diagonal()), beside.dot, 1e-14)
+    assert np.linalg.eigvalsh(beside.get() + np.diag(last.get()))[0] > 0

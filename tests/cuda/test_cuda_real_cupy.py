@@ -13,6 +13,7 @@ from pathlib import Path
 import pytest
 
 import trgpu
+from tests.cuda.standin.keywords import KEYWORDS
 from tests.cuda.standin.modules import build_modules
 from tests.support import require
 
@@ -105,6 +106,16 @@ def assert_offers_no_more(own, real, label):
             assert hasattr(real, name), f"{label}.{name}"
             if inspect.isfunction(getattr(own, name)):
                 assert_offers_no_more(getattr(own, name), getattr(real, name), f"{label}.{name}")
+
+
+@pytest.mark.parametrize("name", KEYWORDS)
+def test_the_stand_in_takes_no_keyword_that_cupy_lacks(name):
+    cupy = require("cupy")
+    function = getattr(cupy.fft, name, None) or getattr(cupy, name, None) or cupy.linalg.norm
+    if isinstance(function, cupy.ufunc):
+        assert KEYWORDS[name] <= {"out", "casting"}
+    else:
+        assert KEYWORDS[name] <= keywords_of(function)
 
 
 def test_the_attributes_that_the_back_end_reads_exist():

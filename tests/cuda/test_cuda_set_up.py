@@ -50,8 +50,15 @@ def test_the_report_has_every_section_and_says_where_it_ran(tmp_path):
     (ran,) = ElementTree.parse(tmp_path / "tests.xml").iter("testcase")
     assert ran.find("skipped") is None
     text = path.read_text("utf-8")
-    assert re.findall("== (.*): ok", text) == ["Machine", "Self-check", "Comparison", "Tests"]
-    assert text.count("agree") == 6 and ran.get("name") in text and str(report.ROOT) not in text
+    assert re.findall("== (.*): ok", text) == [
+        "Machine",
+        "Self-check",
+        "Comparison",
+        "Learning",
+        "Tests",
+    ]
+    assert text.count("agree") == 9 and ran.get("name") in text and str(report.ROOT) not in text
+    assert re.findall(r"agree  (\w+);", text) == ["multigrid", "band", "band"]
     assert text.startswith("NO GPU") == bool(available_devices()[1])
 
 

@@ -55,3 +55,13 @@ def test_counters(machine, cupy):
     assert machine.bytes_in_use == 80
     del view
     assert machine.bytes_in_use == 0
+
+
+def test_keywords_and_values_that_cupy_refuses_are_refused(cupy):
+    x = cupy.ones(4)
+    for refused in (lambda: cupy.fft.ifft(x, overwrite_x=True), lambda: x.take(x, mode="clip")):
+        with pytest.raises(TypeError, match="keyword"):
+            refused()
+    with pytest.raises(ValueError, match="kind"):
+        cupy.argsort(x, kind="mergesort")
+    assert cupy.argsort(x, kind="stable").tolist() == [0, 1, 2, 3]

@@ -7,6 +7,7 @@ import scipy.sparse as sparse
 from tests.cases import hessians
 from tests.cases.hessians import grid, rng
 from tests.preconditioners.dense_checks import condition, learned, some_of
+from trgpu._backends.devices import make_backend
 from trgpu._preconditioners.cyclic_reduction import cyclic_reduction
 
 BANDS = {
@@ -48,7 +49,8 @@ def test_one_indefinite_block_does_not_spoil_the_band_elsewhere():
 
 
 @pytest.mark.parametrize(
-    ("size", "width"), [(1, 0), (9, 0), (37, 3), (20, 19), *((size, 1) for size in range(2, 25))]
+    ("size", "width"),
+    [(1, 0), (9, 0), (37, 3), (200, 9), (20, 19), *((size, 1) for size in range(2, 25))],
 )
 def test_cyclic_reduction_solves_a_band_and_refuses_an_indefinite_one(size, width):
     root = np.triu(np.tril(rng().standard_normal((size, size))), -width)
@@ -57,7 +59,8 @@ def test_cyclic_reduction_solves_a_band_and_refuses_an_indefinite_one(size, widt
     def band_of(matrix):
         return np.array([np.pad(matrix.diagonal(d), (0, d)) for d in range(width + 1)]).T
 
-    solution = cyclic_reduction(np, band_of(matrix))(r)
+    backend = make_backend("cpu", size, "float64")
+    solution = cyclic_reduction(backend, band_of(matrix))(r, 1.0)
     np.testing.assert_allclose(solution, np.linalg.solve(matrix, r), atol=1e-12)
     lowest = np.linalg.eigvalsh(matrix)[0]
-    assert cyclic_reduction(np, band_of(matrix - 1.001 * lowest * np.eye(size))) is None
+    assert cyclic_reduction(backend, band_of(matrix - 1.001 * lowest * np.eye(size))) is None

@@ -6,7 +6,7 @@ import scipy.sparse as sparse
 
 from tests.cases.hessians import blocks, grid, mesh
 from tests.cases.sparse_systems import expander, folded, minimise, plate
-from trgpu._preconditioners import candidates, explicit_matrix
+from trgpu._backends.base import Backend
 from trgpu._sparse import libraries
 
 
@@ -48,8 +48,7 @@ def test_the_ordering_is_made_once_and_a_factor_serves_many_points(sparse_librar
 def test_a_factor_over_the_budget_is_not_made(
     matrix, budget, expected, factorisations, monkeypatch
 ):
-    for module in (candidates, explicit_matrix):
-        monkeypatch.setattr(module, "MEMORY", int(budget))
+    monkeypatch.setattr(Backend, "budget", int(budget))
     result = minimise(matrix.tocsr())
     assert result.success and not any(factorisations.values())
     assert result.preconditioner == expected

@@ -13,6 +13,7 @@ from tests.cases import hessians
 from tests.cases.hessians import SUITED, grid, solve, target_for
 from tests.cuda.emulated import emulated_gpu
 from trgpu._api import assembly
+from trgpu._backends.base import Backend
 from trgpu._preconditioners import candidates, costs, multigrid
 from trgpu._preconditioners.selection import Selector
 
@@ -210,8 +211,8 @@ def test_products_that_are_not_finite_on_a_unit_vector_are_only_gone_without():
 def test_what_is_learned_keeps_to_the_budget(shape, vectors, monkeypatch):
     matrix = grid(*shape)
     vector = 8 * matrix.shape[0]
-    monkeypatch.setattr(candidates, "MEMORY", vectors * vector)
-    monkeypatch.setattr(costs, "_PAIRS_MEMORY", 0)
+    monkeypatch.setattr(Backend, "budget", vectors * vector)
+    monkeypatch.setattr(costs, "_PAIRS_SHARE", 0)
     args, region = (matrix, target_for(matrix)), trgpu.TrustRegion(lanczos_memory=0)
     problem = (hessians.f, hessians.grad, hessians.hvp, np.zeros(matrix.shape[0]))
     tracemalloc.start()

@@ -1,6 +1,6 @@
 """The operations of ``kernels/bands.h`` in array code, as a reference. The header documents them.
 
-They take the arguments of `row_operations.py`, and work on all chunks at once.
+They take the arguments that `sliced_layout.py` describes, and work on all chunks at once.
 """
 
 from collections.abc import Callable
@@ -99,6 +99,31 @@ def solve_blocks(xp: Any, chunks: int, shape: Array, out: Array, *rest: Any) -> 
     solve_upper(xp, chunks, shape, out, factors, y, nothing)
 
 
+def reduce_blocks(xp: Any, rows: int, out: Array, spikes: Array, r: Array, _: float) -> None:
+    groups, interior, block = len(spikes), spikes.shape[1], spikes.shape[1] // 3
+    r = r.reshape(groups, 4 * block)
+    total = r[:, interior:].copy()
+    for k in range(interior):
+        total -= spikes[:, k, block:] * r[:, k : k + 1]
+    for k in range(interior):
+        total[:-1] -= spikes[1:, k, :block] * r[1:, k : k + 1]
+    out[:rows] = total.reshape(-1)
+
+
+def expand_blocks(xp: Any, rows: int, out: Array, inverse: Array, *rest: Any) -> None:
+    spikes, r, separators, _ = rest
+    groups, interior, block = len(spikes), spikes.shape[1], spikes.shape[1] // 3
+    x, r = out.reshape(groups, 4 * block), r.reshape(groups, 4 * block)
+    x[:, :interior] = 0
+    x[:, interior:] = separators = separators[: groups * block].reshape(groups, block)
+    for k in range(interior):
+        x[:, :interior] += inverse[:, k] * r[:, k : k + 1]
+    for k in range(block):
+        x[1:, :interior] -= spikes[1:, :, k] * separators[:-1, k : k + 1]
+    for k in range(block):
+        x[:, :interior] -= spikes[:, :, block + k] * separators[:, k : k + 1]
+
+
 # Each one's type codes and formula.
 BAND_OPERATIONS: dict[str, tuple[str, Callable[..., None]]] = {
     "factor_chunk": ("iDDIdd", factor_chunk),
@@ -107,4 +132,6 @@ BAND_OPERATIONS: dict[str, tuple[str, Callable[..., None]]] = {
     "solve_upper": ("iDdDd", solve_upper),
     "leave_band": ("iTdDd", solve_upper),
     "solve_blocks": ("iTdt", solve_blocks),
+    "reduce_blocks": ("Ddd", reduce_blocks),
+    "expand_blocks": ("Ddddd", expand_blocks),
 }

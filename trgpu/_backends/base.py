@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 from . import own_type
 from .own_type import Pass as Pass
 from .own_type import Sums
+from .row_operations import RowPass
 from .vector import Vector as Vector
 
 # A sum of squares outside this range has overflowed, or has lost digits to underflow.
 _SAFE_SQUARES = (1e-250, 1e300)
 _RESCUE_FACTOR = 2.0**600
+HOST_BUDGET = 2**31
 
 
 def power_of_two(value: float) -> float:
@@ -32,6 +34,9 @@ class Backend(ABC):
     xp: Any = np
     device = "cpu"
     kernels = "array"
+    # The bytes that a learned preconditioner may take. A host's is fixed: it has other work, and
+    # ends a process that takes too much instead of refusing it.
+    budget = HOST_BUDGET
     # Under MPI this process holds elements [offset, offset + size) of global_size.
     distributed = False
     rank = 0
@@ -87,6 +92,15 @@ class Backend(ABC):
     def launch_all(self, passes: Sequence[Pass]) -> list[Sums]:
         return [self.launch(*each) for each in passes]
 
+    def row_sequence(self, passes: Sequence[RowPass]) -> Callable[[], None]:
+        """A function that makes these passes in turn. A GPU makes many small ones in one launch."""
+
+        def run() -> None:
+            for each in passes:
+                self.run_rows(*each)
+
+        return run
+
     @contextmanager
     def activate(self, vectors_needed: int = 0) -> Iterator[None]:
         """Surround all work on this back end. ``vectors_needed`` goes in out-of-memory errors."""
@@ -134,6 +148,10 @@ class Backend(ABC):
     def release_spare(self) -> None:
         """Give back the memory that is being kept for vectors to come."""
         return
+
+    def release_all(self) -> None:
+        """As `release_spare`, and so that other libraries can have it. This may be slow."""
+        self.release_spare()
 
     def zeros(self) -> Vector:
         return self.xp.zeros(self.size, dtype=self.dtype)
@@ -234,7 +252,7 @@ class Backend(ABC):
 
     def largest(self, a: Any) -> float:
         """The largest magnitude."""
-        return max(self.gather(float(self.xp.maximum(a.max(), -a.min())) if a.size else 0.0))
+        return max(self.gather(max(float(a.max()), -float(a.min())) if a.size else 0.0))
 
     @staticmethod
     def squares_pass(

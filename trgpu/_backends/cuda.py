@@ -7,17 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .array import run_formula
+from .array import ArrayBackend, run_formula
 from .base import Backend, Vector
 from .cuda_arrays import OnGpu, dense_to_gpu, is_device_array, to_host
 from .cuda_kernels import GROUP, THREADS, Launcher, compile_kernels, resident_blocks
 from .cuda_probe import summary
 from .own_type import Pass, Sums
-from .row_operations import run_row_formula
+from .row_operations import RowPass, run_row_formula
 from .verify import mismatches
+from .verify_rows import row_mismatches
 
 # Long runs spread the cost of a launch; bounded ones bound the formulas' temporaries.
 _DEVICE_RUN = 1 << 22
+_SHARE_OF_MEMORY = 1 / 3
 # This size on two blocks needs a second grid stride and ends in a short group: all kernel paths.
 _CHECK_BLOCKS = 2
 _CHECK_SIZE = 3 * THREADS * GROUP + 3
@@ -37,6 +39,9 @@ class CudaArrayBackend(Backend):
         self._index = index
         # Entered round every operation too, since a callable can leave another GPU current.
         self._gpu = OnGpu(index)
+        with self._gpu:
+            # Of the total, since what is free would differ from run to run.
+            self.budget = int(_SHARE_OF_MEMORY * cupy.cuda.Device(index).mem_info[1])
 
     def launch(
         self, operation: str, vectors: tuple[Vector, ...], scalars: tuple[float, ...]
@@ -109,6 +114,10 @@ class CudaArrayBackend(Backend):
         with self._gpu:
             return super().zeros()
 
+    def release_all(self) -> None:
+        with self._gpu:
+            self.xp.get_default_memory_pool().free_all_blocks()
+
     def _memory_advice(self, vectors_needed: int) -> str:
         vector = self.size * self.dtype.itemsize
         need = f"Each vector of {self.size:,} {self.dtype} values takes {_in_units(vector)}"
@@ -148,6 +157,17 @@ class FusedCudaBackend(CudaArrayBackend):
         with self._gpu:
             self._launcher.run_rows(operation, rows, arrays, scalars)
 
+    def row_sequence(self, passes: Sequence[RowPass]) -> Callable[[], None]:
+        with self._gpu:
+            launches = self._launcher.merged(passes)
+
+        def run() -> None:
+            with self._gpu:
+                for launch in launches:
+                    launch()
+
+        return run
+
 
 # By GPU and dtype: the kernels that passed their check, or None.
 _checked: dict[tuple[int, np.dtype], dict[str, Any] | None] = {}
@@ -179,7 +199,9 @@ def _compile_and_check(index: int, dtype: np.dtype) -> tuple[dict[str, Any] | No
         compiled = compile_kernels(dtype)
         stage = "could not be checked"
         fused = FusedCudaBackend(index, _CHECK_SIZE, dtype, compiled, _CHECK_BLOCKS)
-        wrong = mismatches(fused, CudaArrayBackend(index, _CHECK_SIZE, dtype), [_CHECK_SIZE])
+        # Against NumPy, since CuPy would take seconds to compile the same formulas.
+        wrong = mismatches(fused, ArrayBackend(_CHECK_SIZE, dtype), [_CHECK_SIZE])
+        wrong += row_mismatches(fused)
     except MemoryError:
         raise  # This says nothing of the kernels, so the next solve tries again.
     except Exception as error:  # CuPy's compile, driver and runtime errors share no closer base.

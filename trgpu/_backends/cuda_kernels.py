@@ -1,7 +1,9 @@
 """Compiles ``kernels/cuda_driver.cu`` through CuPy, and launches its kernels."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ import numpy as np
 from .base import Vector
 from .operations import SIGNATURES
 from .own_type import Pass, Sums
-from .row_operations import ROW_SIGNATURES
+from .row_operations import IN_SEQUENCES, ROW_SIGNATURES, RowPass
 
 # As in cuda_driver.cu.
 THREADS = 256
@@ -18,7 +20,20 @@ BLOCKS_PER_MULTIPROCESSOR = 4
 GROUP = 4
 VECTOR_SLOTS, NARROW_SLOTS, SCALAR_SLOTS = 8, 8, 9
 ARRAY_SLOTS, ROW_SCALAR_SLOTS = 10, 3
+ONE_BLOCK_THREADS = 1024
+ROW_PASS = np.dtype(
+    [
+        ("operation", "int64"),
+        ("rows", "int64"),
+        ("arrays", "uint64", ARRAY_SLOTS),
+        ("scalars", "float64", ROW_SCALAR_SLOTS),
+    ]
+)
+KERNELS = (*SIGNATURES, *ROW_SIGNATURES, "in_one_block")
+_SOURCES = ("operations.h", "rows.h", "multigrid.h", "bands.h", "cuda_driver.cu")
 
+# One block should make a pass over so few rows in about the time that a launch takes.
+_FEW_ROWS = 8 * ONE_BLOCK_THREADS
 # The most sums that one transfer to the host can carry.
 _MOST_SUMS = 64
 
@@ -28,7 +43,7 @@ def kernel_source() -> str:
     package = Path(__file__).parents[1]
     installed = package / "_kernels"
     directory = installed if installed.is_dir() else package.parent / "kernels"
-    parts = (directory / name for name in ("operations.h", "rows.h", "bands.h", "cuda_driver.cu"))
+    parts = (directory / name for name in _SOURCES)
     source = re.sub(r'#include ".*"', "", "".join(p.read_text(encoding="utf-8") for p in parts))
     # CuPy writes the source to a file in the locale's encoding, which may lack a comment's symbols.
     return source.encode("ascii", "replace").decode()
@@ -45,7 +60,7 @@ def compile_kernels(dtype: np.dtype) -> dict[str, Any]:
     import cupy
 
     module = cupy.RawModule(code=kernel_source(), options=compiler_options(dtype))
-    return {name: module.get_function(f"trgpu_{name}") for name in (*SIGNATURES, *ROW_SIGNATURES)}
+    return {name: module.get_function(f"trgpu_{name}") for name in KERNELS}
 
 
 def resident_blocks(index: int) -> int:
@@ -102,16 +117,47 @@ class Launcher:
     def run_rows(
         self, operation: str, rows: int, arrays: tuple[Any, ...], scalars: tuple[float, ...]
     ) -> None:
-        letters = ROW_SIGNATURES[operation].lower().replace("t", self._dtype.char)
-        wanted = [np.dtype(letter) for letter in letters]
-        if [a.dtype for a in arrays] != wanted or not all(a.flags.c_contiguous for a in arrays):
-            raise ValueError(f"{operation} takes contiguous arrays of types {letters}")
+        self._check_rows(operation, arrays)
         arguments = (
             np.int64(rows),
             *_padded(arrays, ARRAY_SLOTS, None),
             *_padded(map(float, scalars), ROW_SCALAR_SLOTS, 0.0),
         )
         self._kernels[operation]((max(1, -(-rows // THREADS)),), (THREADS,), arguments)
+
+    def merged(self, passes: Sequence[RowPass]) -> list[Callable[[], None]]:
+        """The launches that make ``passes``: one for each run of small ones."""
+        launches: list[Callable[[], None]] = []
+        for is_small, run in groupby(passes, lambda each: each.rows <= _FEW_ROWS):
+            if is_small:
+                launches.append(self._in_one_block(list(run)))
+            else:
+                launches += [partial(self.run_rows, *each) for each in run]
+        return launches
+
+    def _in_one_block(self, passes: list[RowPass]) -> Callable[[], None]:
+        import cupy
+
+        table = np.zeros(len(passes), ROW_PASS)
+        for k, (operation, rows, arrays, scalars) in enumerate(passes):
+            self._check_rows(operation, arrays)
+            addresses = _padded((array.data.ptr for array in arrays), ARRAY_SLOTS, 0)
+            scalars = _padded(scalars, ROW_SCALAR_SLOTS, 0.0)
+            table[k] = IN_SEQUENCES.index(operation), rows, addresses, scalars
+        on_device = cupy.asarray(table.view("int32"))
+
+        def launch() -> None:
+            # It refers to the passes, so their arrays live as long as the table of addresses.
+            arguments = np.int64(len(passes)), on_device
+            self._kernels["in_one_block"]((1,), (ONE_BLOCK_THREADS,), arguments)
+
+        return launch
+
+    def _check_rows(self, operation: str, arrays: tuple[Any, ...]) -> None:
+        letters = ROW_SIGNATURES[operation].lower().replace("t", self._dtype.char)
+        wanted = [np.dtype(letter) for letter in letters]
+        if [a.dtype for a in arrays] != wanted or not all(a.flags.c_contiguous for a in arrays):
+            raise ValueError(f"{operation} takes contiguous arrays of types {letters}")
 
     def _add_blocks(self, shapes: list[tuple[int, int]], used: int) -> list[Sums]:
         if not used:

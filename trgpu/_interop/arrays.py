@@ -119,7 +119,11 @@ def jax_operand(array: Any, target: Any = None) -> Any:
         return array
     is_shared = device in map(jax_gpu, jax.local_devices() if target is None else [target])
     with on_device_of(array):
-        return jax.numpy.from_dlpack(array) if is_shared else to_host(array)
+        if not is_shared:
+            return to_host(array)
+        # JAX refuses strides, and XLA's kernels need their operands on 16 bytes.
+        is_plain = array.flags.c_contiguous and array.data.ptr % 16 == 0
+        return jax.numpy.from_dlpack(array if is_plain else array.copy(order="C"))
 
 
 def jax_gpu(device: Any) -> str | None:

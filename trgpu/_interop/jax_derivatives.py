@@ -26,7 +26,8 @@ def from_jax(
     operation has no forward mode, or no second derivative, a solve warns once and goes on without.
 
     The precision is that of x. A JAX ``x0`` is float32 unless ``jax_enable_x64`` is set. For a
-    float64 NumPy ``x0``, 64-bit mode is switched on during these calls only.
+    float64 NumPy ``x0``, 64-bit mode is switched on during these calls only. So is full
+    precision in matrix products and convolutions, in place of a GPU's TF32.
 
     Parameters
     ----------
@@ -167,9 +168,11 @@ def _operand(site: Site, array: Any) -> Any:
 
 @contextmanager
 def _jax_context(site: Site, dtype: np.dtype) -> Iterator[None]:
-    """Select x0's device, and 64-bit mode for float64, which JAX would otherwise round."""
+    """Select x0's device and the dtype's full precision. JAX would otherwise round float64 to
+    float32, and on a GPU the factors of a float32 matrix product to ten bits."""
     jax = sys.modules["jax"]
     with ExitStack() as stack:
+        stack.enter_context(jax.default_matmul_precision("highest"))
         if dtype == np.float64 and not jax.config.jax_enable_x64:
             owner = jax if hasattr(jax, "enable_x64") else import_module("jax.experimental")
             stack.enter_context(owner.enable_x64(True))

@@ -18,6 +18,7 @@ def from_torch(
 
     ``fn`` runs once a point. Its graph and its gradient's are kept, so that each product is one
     backward pass. If an operation has no second derivative, a solve warns once and goes on without.
+    During these passes only, TF32 is off, and so is cuDNN if ``fn`` has a recurrent layer.
 
     Parameters
     ----------

@@ -22,6 +22,7 @@ from .expansion import (
     residual_layout,
 )
 from .layout import Layout
+from .torch_settings import FULL_PRECISION, WITHOUT_CUDNN
 from .trees import mapped
 
 _NO_DERIVATIVE = re.compile(r"not implemented|double backward|differentiate twice", re.IGNORECASE)
@@ -37,6 +38,8 @@ class TorchExpander(Expander):
     is_checked = False
     # Only the plain form of attention has a second derivative.
     has_plain_attention = False
+    # cuDNN's recurrent layers have no second derivative, and outside training mode no first.
+    is_searched = avoids_cudnn = False
 
 
 class Graph(Expansion):
@@ -70,6 +73,9 @@ class Graph(Expansion):
         with self._recording():
             output, aux = self.expander.split(self._call())
             self._output = self._flat_residual(output) if self.expander.is_residual else output
+        if self._is_first_with_cudnn_rnn():
+            self.expander.avoids_cudnn = True
+            return self._evaluate()
         self.aux = mapped(
             lambda leaf: leaf.detach().clone() if torch.is_tensor(leaf) else leaf, aux
         )
@@ -86,6 +92,10 @@ class Graph(Expansion):
             raise not_a_number(found, output, "Autograd cannot follow .item(), float() or NumPy.")
         if self._output.requires_grad:
             check_precision(self._output.element_size(), self.x.itemsize)
+
+    def _is_first_with_cudnn_rnn(self) -> bool:
+        is_first, self.expander.is_searched = not self.expander.is_searched, True
+        return is_first and any("CudnnRnn" in node.name() for node in self._nodes())
 
     def _flat_residual(self, output: Any) -> Any:
         torch = self._torch
@@ -220,14 +230,16 @@ class Graph(Expansion):
         self.expander.is_checked = True
 
     def _custom_functions(self) -> dict[str, Any]:
-        found, seen, waiting = {}, set(), [getattr(self._output, "grad_fn", None)]
+        functions = (getattr(node, "_forward_cls", None) for node in self._nodes())
+        return {function.__name__: function for function in functions if function}
+
+    def _nodes(self) -> Iterator[Any]:
+        seen, waiting = set(), [getattr(self._output, "grad_fn", None)]
         while waiting:
             if (node := waiting.pop()) is not None and node not in seen:
                 seen.add(node)
                 waiting += [following for following, _ in node.next_functions]
-                if function := getattr(node, "_forward_cls", None):
-                    found[function.__name__] = function
-        return found
+                yield node
 
     def _agrees_with_differences(self) -> bool:
         x, eps = self.x, float(np.finfo(self.x.dtype).eps)
@@ -256,6 +268,9 @@ class Graph(Expansion):
     def _recording(self) -> Iterator[None]:
         torch = self._torch
         with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
+            stack.enter_context(FULL_PRECISION)
+            if self.expander.avoids_cudnn:
+                stack.enter_context(WITHOUT_CUDNN)
             if self.expander.has_plain_attention:
                 from torch.nn import attention
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._backends.base import Vector
+from .._backends.devices import device_of, move
 from .._problems.dense import definite_inverse
 from .._problems.jacobians import DenseJacobian, Jacobian, SparseJacobian
 from .._problems.lazy import Deferred
@@ -57,6 +58,8 @@ def fit_fields(
         jacobian = final()[0]
         if isinstance(jacobian, DenseJacobian):
             return export.array(jacobian.given)
+        if isinstance(jacobian, SparseJacobian) and point.jacobian is not None:
+            return move(jacobian.given, device_of(point.jacobian.given))
         return jacobian and jacobian.given
 
     fields: Fields = {
@@ -86,8 +89,8 @@ def _final_jacobian(problem: LeastSquares, point: FitPoint) -> tuple[Jacobian | 
         float(total) - jacobian.masked_rows
         for total in (bends.size, backend.xp.sum(bends), backend.xp.sum(weights))
     )
-    squares = backend.to_host(point.pull).astype(float) ** 2
-    spread = float(squares.sum()) * count * positive / signed**2 if signed > 0 else math.inf
+    squares = backend.dot(point.pull, point.pull)
+    spread = squares * count * positive / signed**2 if signed > 0 else math.inf
     return jacobian.weighted(weights, point.pull), spread
 
 

@@ -7,7 +7,13 @@ from dataclasses import dataclass
 
 from .._backends.devices import warn_at_caller
 from .._problems.point import Point
-from .._problems.trouble import Breakdown, LimitReached, MissingDerivative, NumericalTrouble
+from .._problems.trouble import (
+    Breakdown,
+    LimitReached,
+    MissingDerivative,
+    NumericalTrouble,
+    is_out_of_memory,
+)
 from .._strategies.strategy import Strategy
 from .._subproblems.context import Context
 from .._subproblems.proposal import Move, Outcome, Proposal
@@ -43,8 +49,12 @@ class Solver:
             return run.finish(ending)
 
     def _until_ended(self) -> Ending:
-        run, ending = self.run, None
+        run, ending, has_given_back = self.run, None, False
         while ending is None:
+            if has_given_back:
+                # Only now has the error let go of the arrays in its frames.
+                self.context.problem.backend.release_all()
+                has_given_back = False
             try:
                 ending = self._iterate(run.point)
             except Breakdown:
@@ -56,6 +66,10 @@ class Solver:
                     raise
                 advice = "so the solve goes on from gradients alone"
                 warn_at_caller(f"{missing}, {advice}.", UserWarning)
+            except Exception as error:
+                if not (is_out_of_memory(error) and self.context.preconditioning.give_back()):
+                    raise
+                has_given_back = True
         if ending.is_breakdown and (best := self.recovery.best_point()):
             run.arrive(best)
         return ending

@@ -5,10 +5,7 @@ Notay, An aggregation-based algebraic multigrid method, Electron. Trans. Numer. 
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .._backends.base import Backend
-from .._backends.row_operations import are_paired
 from .._backends.vector import Table
 from .sliced import Matrix
 
@@ -30,9 +27,10 @@ class Grouping(NamedTuple):
     members: Table
 
 
-def weigh(backend: Backend, matrix: Matrix) -> tuple[Table, Table]:
+def weigh(backend: Backend, matrix: Matrix, out: Table | None = None) -> tuple[Table, Table]:
     """The Jacobi smoother's weights; and each row's index, or −1 if it needs no coarse level."""
-    smoother, choices = (backend.xp.empty(matrix.rows, kind) for kind in ("float32", "int32"))
+    smoother = backend.xp.empty(matrix.rows, "float32") if out is None else out
+    choices = backend.xp.empty(matrix.rows, "int32")
     limits = (_MOST_RELAXATION, _DOMINATED)
     backend.run_rows("weigh_rows", matrix.rows, (smoother, choices, *matrix.arrays), limits)
     return smoother, choices
@@ -45,7 +43,9 @@ class GalerkinProduct:
         """With ``tight``, a second pass removes padding, which makes products quicker."""
         self._backend, self.fine, self.members = backend, fine, grouping.members
         self._places = backend.xp.empty_like(fine.columns)
-        lengths = _summed(backend, fine.lengths(), self.members)
+        rows, most = self.members.shape
+        lengths = backend.xp.empty(rows, "int32")
+        backend.run_rows("sum_lengths", rows, (lengths, fine.starts, self.members), (most,))
         for _ in range(1 + tight):
             self.coarse = Matrix.empty(backend, lengths)
             self._run("merge_columns", grouping.groups, lengths)
@@ -62,45 +62,30 @@ class GalerkinProduct:
 
 def aggregate(backend: Backend, matrix: Matrix) -> Grouping:
     """Aggregates of up to four rows, from two passes of pairwise matching."""
-    xp = backend.xp
-    smoother, choices = weigh(backend, matrix)
-    first = _pair(backend, matrix, smoother, choices, 0.0)
+    first, smoother, choices = _pair(backend, matrix, *weigh(backend, matrix), 0.0)
     if not len(first.members):
         return first
-    # The smoother still acts on single rows, so a pair's diagonal is the sum of its rows'.
-    with np.errstate(divide="ignore"):
-        smoother = 1 / _summed(backend, 1 / smoother, first.members)
-    everyone = xp.arange(smoother.size, dtype="int32")
     pairs = GalerkinProduct(backend, matrix, first, tight=False).merge()
-    second = _pair(backend, pairs, smoother, everyone, _SECOND_PASS_MARGIN)
-    members = _padded(backend, first.members, -1).take(second.members, axis=0).reshape(-1, 4)
-    return Grouping(_padded(backend, second.groups, -1).take(first.groups), members)
+    second, _, _ = _pair(backend, pairs, smoother, choices, _SECOND_PASS_MARGIN)
+    xp = backend.xp
+    joined = Grouping(xp.empty_like(first.groups), xp.full((len(second.members), 4), -1, "int32"))
+    backend.run_rows("join_pairs", matrix.rows, (*joined, *first, *second))
+    return joined
 
 
 def _pair(
     backend: Backend, matrix: Matrix, smoother: Table, choices: Table, least: float
-) -> Grouping:
-    xp, rows = backend.xp, matrix.rows
+) -> tuple[Grouping, Table, Table]:
+    """The pairs, and what `weigh` would give for them."""
+    xp, run, rows = backend.xp, backend.run_rows, matrix.rows
     spare = xp.empty_like(choices)
     for _ in range(_MATCHING_ROUNDS):
-        backend.run_rows(
-            "propose", rows, (spare, choices, smoother, *matrix.arrays), (_WEAK, least)
-        )
+        run("propose", rows, (spare, choices, smoother, *matrix.arrays), (_WEAK, least))
         spare, choices = choices, spare
-    own, is_paired = xp.arange(rows, dtype="int32"), are_paired(xp, choices)
-    leaders = xp.where(is_paired | (choices < 0), xp.minimum(own, choices), own)
-    leads = leaders == own
-    groups = _padded(backend, leads.cumsum(dtype="int32"), 0).take(leaders) - 1
-    firsts = own[leads]
-    return Grouping(groups, xp.stack([firsts, xp.where(is_paired, choices, -1).take(firsts)], 1))
-
-
-def _summed(backend: Backend, values: Table, members: Table) -> Table:
-    padded = _padded(backend, values, 0)
-    return sum(padded.take(column) for column in members.T)
-
-
-def _padded(backend: Backend, table: Table, value: int) -> Table:
-    """``table`` with one more row of ``value``, which an index of −1 selects."""
-    xp = backend.xp
-    return xp.concatenate([table, xp.full((1, *table.shape[1:]), value, table.dtype)])
+    run("find_leaders", rows, (spare, choices))
+    counts = spare.cumsum(dtype="int32")
+    count = int(counts[-1])
+    pairs = Grouping(spare, xp.empty((count, 2), "int32"))
+    weighed = xp.empty(count, "float32"), xp.empty(count, "int32")
+    run("number_pairs", rows, (*pairs, *weighed, smoother, choices, counts))
+    return pairs, *weighed

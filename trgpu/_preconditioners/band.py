@@ -1,6 +1,5 @@
 """A band preconditioner: Cholesky factorisation, with the diagonal raised until it succeeds."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,12 +8,11 @@ from scipy.linalg import lapack
 
 from .._backends.base import Backend, Vector
 from .._backends.vector import Table
+from .._problems.trouble import Breakdown
 from .cyclic_reduction import cyclic_reduction
 from .definite import raised_diagonals
 from .learned import Inverse
 from .partitioned_band import WIDEST, PartitionedBand
-
-Solve = Callable[[Table], Table]
 
 
 def band_inverse(backend: Backend, band: Table, accuracy: float, shift: float = 0.0) -> Inverse:
@@ -26,14 +24,9 @@ def band_inverse(backend: Backend, band: Table, accuracy: float, shift: float = 
         return narrow
     for diagonal in diagonals:
         band[:, 0] = diagonal
-        if solve := _lapack(band) if xp is np else cyclic_reduction(xp, band):
-            return partial(_in_double, backend, solve)
-    return partial(_in_double, backend, lambda r: r)
-
-
-def _in_double(backend: Backend, solve: Solve, r: Vector, factor: float) -> Vector:
-    scaled = backend.combine(backend.empty(), (factor, r)).astype("float64", copy=False)
-    return backend.contiguous(solve(scaled))
+        if inverse := _lapack(backend, band) if xp is np else cyclic_reduction(backend, band):
+            return inverse
+    raise Breakdown  # Only a band that is not finite comes so far.
 
 
 def _off_diagonal(xp: Any, band: Table, units: Table) -> Table:
@@ -45,9 +38,16 @@ def _off_diagonal(xp: Any, band: Table, units: Table) -> Table:
     return total
 
 
-def _lapack(band: np.ndarray) -> Solve | None:
+def _lapack(backend: Backend, band: np.ndarray) -> Inverse | None:
     if band.shape[1] == 2:
         diagonal, upper, failure = lapack.dpttrf(band[:, 0], band[:-1, 1])
-        return None if failure else lambda r: lapack.dpttrs(diagonal, upper, r, overwrite_b=1)[0]
-    factor, failure = lapack.dpbtrf(band.T, lower=1)
-    return None if failure else lambda r: lapack.dpbtrs(factor, r, lower=1, overwrite_b=1)[0]
+        solve = partial(lapack.dpttrs, diagonal, upper, overwrite_b=1)
+    else:
+        triangle, failure = lapack.dpbtrf(band.T, lower=1)
+        solve = partial(lapack.dpbtrs, triangle, lower=1, overwrite_b=1)
+
+    def inverse(r: Vector, factor: float) -> Vector:
+        scaled = backend.combine(backend.empty(), (factor, r)).astype("float64", copy=False)
+        return backend.contiguous(solve(scaled)[0])
+
+    return None if failure else inverse

@@ -11,7 +11,7 @@ from . import circulant
 from .aggregation import Grouping
 from .band import band_inverse
 from .compressed_hessian import CompressedHessian
-from .costs import MEMORY, Cost
+from .costs import Cost
 from .diagonal import Diagonal
 from .equilibration import PROBES, equilibrated
 from .explicit_matrix import ExplicitMatrix
@@ -97,10 +97,9 @@ class CirculantCandidate(Candidate):
 
     def cost(self, metric: Metric) -> Cost | None:
         # Short rows are better served by their own entries.
-        is_wanted = self._source.row_length > 10 and 64 * self._backend.size <= MEMORY
-        return (
-            Cost(len(circulant.PLACES), 40, 18) if is_wanted and self._source.is_surveyed else None
-        )
+        is_wanted = self._source.is_surveyed and self._source.row_length > 10
+        fits = 64 * self._backend.size <= self._backend.budget
+        return Cost(len(circulant.PLACES), 40, 18) if is_wanted and fits else None
 
     def learn(self, prober: Prober) -> bool:
         self._state.symbol, self._inverse = circulant.inverse_symbol(prober), None
@@ -217,7 +216,7 @@ def band_passes(source: Source, width: int) -> tuple[float, float] | None:
 def fits_in_memory(source: Source, bytes_an_entry: float, bytes_a_row: float) -> bool:
     """Whether there is room for B's entries and for this much more."""
     more = (bytes_an_entry * source.slots + bytes_a_row) * source.backend.size
-    return source.bytes + more <= MEMORY
+    return source.bytes + more <= source.backend.budget
 
 
 def _is_same(first: Table | None, second: Table | None) -> bool:

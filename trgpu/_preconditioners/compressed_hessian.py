@@ -15,7 +15,7 @@ from .._backends.vector import Table
 from .._problems.stored import stored
 from . import scattered
 from .border import Bordered
-from .costs import MEMORY, Cost
+from .costs import Cost
 from .learned import Inverse
 from .probing import Prober
 from .sliced import Matrix
@@ -131,7 +131,7 @@ class CompressedHessian:
         products = self.slots + len(state.stencil.border) + 1
         if state.pattern is not None or state.is_dense or self.is_stencil:
             return Cost(products, 6 * products)
-        search = 6 * self.row_length if self.bytes < MEMORY / 8 else math.inf
+        search = 6 * self.row_length if self.bytes < self.backend.budget / 8 else math.inf
         return Cost(products + search, 6 * products + 25 * search)
 
     def survey(self, prober: Prober) -> bool:
@@ -164,7 +164,7 @@ class CompressedHessian:
                 if wrong <= _MOST_WRONG * self.backend.size or errors.mean() < _CURRENT:
                     return True
                 break
-            is_usable = state.stencil.is_usable() and self.bytes < MEMORY / 2
+            is_usable = state.stencil.is_usable() and self.bytes < self.backend.budget / 2
             if not (is_usable and self.slots <= prober.left):
                 break
             if state.stencil.border != border:
@@ -184,7 +184,10 @@ class CompressedHessian:
 
     def packed(self, free: Vector | None, out: Matrix | None) -> Matrix:
         backend, arrays = self.backend, self._arrays(free)
-        out = out or Matrix.empty(backend, (arrays[1] >= 0).sum(axis=0, dtype="int32"))
+        if out is None:
+            lengths = backend.xp.empty(backend.size, "int32")
+            backend.run_rows("count_entries", backend.size, (lengths, arrays[1]), (self.slots,))
+            out = Matrix.empty(backend, lengths)
         backend.run_rows(
             "pack_matrix", backend.size, (*out.arrays, *arrays), (self.slots, self.unit)
         )
@@ -230,7 +233,7 @@ class CompressedHessian:
         products = backend.xp.empty((self.slots, backend.size), backend.dtype)
         for colour, slot in enumerate(products):
             seed = backend.empty()
-            seed[:] = state.colours == colour
+            backend.run_rows("seed_vector", backend.size, (seed, state.colours), (colour,))
             slot[:] = prober.times(self._without_border(seed))
         for row in state.stencil.border:
             products[:, row] = 0

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from .._backends.base import Backend
 
-# Bytes in each process: for B's entries and all that is made from them, and for L-BFGS pairs.
-MEMORY, _PAIRS_MEMORY = 2**31, 2**30
+# L-BFGS pairs may take this share of a preconditioner's budget of memory, besides it.
+_PAIRS_SHARE = 0.5
 # A call from Python costs as much as a pass over this many elements, and a product makes twenty.
 _CALL = 5000
 # Pairs are read eight to a pass.
@@ -39,14 +39,14 @@ def host_passes(backend: Backend, elements: float) -> float:
     return speed * elements / backend.size
 
 
-def affordable_pairs(backend: Backend, product: float, are_all: bool) -> int:
+def affordable_pairs(backend: Backend, product: float, is_gradient_only: bool) -> int:
     """As many as add half of a ``product`` to an iteration, and one batch if memory allows.
 
-    Where the pairs ``are_all`` that there is of B, short vectors get more, since that saves calls.
+    Where they are all that is known of B, short vectors get more, since that saves calls.
     """
     call = _CALL / backend.global_size
     batches = int((product / 2 - 8 - 15 * call) / (9.6 + 4 * call))
-    batches = max(batches, are_all * min(_SHORT // backend.global_size, 4))
+    batches = max(batches, is_gradient_only * min(_SHORT // backend.global_size, 4))
     # A pair is two vectors of float32, and half as many again wait to replace them.
-    fitting = _PAIRS_MEMORY * backend.ranks // (12 * backend.global_size)
+    fitting = int(_PAIRS_SHARE * backend.budget) * backend.ranks // (12 * backend.global_size)
     return min(BATCH * max(batches, 1), _MOST_PAIRS, fitting)

@@ -1,52 +1,79 @@
 """Block cyclic reduction, which solves a positive definite band system in log n parallel steps.
 
-The band is viewed as block tridiagonal. Eliminating every other block halves the system.
+The band is viewed as block tridiagonal. Eliminating three blocks in every four, which is two steps
+of the usual method, leaves a quarter of the system.
 
 Heller, Some aspects of the cyclic reduction algorithm for block tridiagonal linear systems, SIAM J.
 Numer. Anal. 13 (1976).
 """
 
-from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from .._backends.base import Backend, Vector
+from .._backends.row_operations import RowPass
 from .._backends.vector import Table
+from .learned import Inverse
 
 
-def cyclic_reduction(xp: Any, band: Table) -> Callable[[Table], Table] | None:
-    """The solver for ``band[i, d]`` = A[i, i + d], or None if A is not positive definite."""
-    size, block = len(band), max(band.shape[1] - 1, 1)
+def cyclic_reduction(backend: Backend, band: Table) -> Inverse | None:
+    """The inverse for ``band[i, d]`` = A[i, i + d], or None if A is not positive definite."""
+    xp, block = backend.xp, max(band.shape[1] - 1, 1)
     diagonal, upper = _blocks(xp, band, block)
-    padded_size, levels = len(diagonal) * block, []
-    while len(diagonal):
-        inverse = _inverse(xp, diagonal[::2])
-        if inverse is None:
+    down, up, is_last = [], [], False
+    r, x = given, found = _work_space(xp, len(diagonal), block)
+    while not is_last:
+        is_last = len(diagonal) < 4
+        if (eliminated := _eliminate(xp, diagonal, upper)) is None:
             return None
-        # Each block that is kept has an eliminated one before it, and all but the last one after.
-        kept, inner = len(diagonal) // 2, (len(diagonal) - 1) // 2
-        before, after = upper[: 2 * kept : 2], upper[1 : 2 * inner : 2]
-        left, right = _transposed(before) @ inverse[:kept], after @ inverse[1:]
-        diagonal = diagonal[1::2] - left @ before
-        diagonal[:inner] -= right @ _transposed(after)
-        upper = -right[: max(kept - 1, 0)] @ upper[2 : 2 * kept : 2]
-        levels.append((inverse, left, right))
+        inverse, spikes, diagonal, upper = eliminated
+        # The last level's one separator is padding, so its x is the zero that it starts as.
+        next_r, next_x = _work_space(xp, len(diagonal), block)
+        down.append(RowPass("reduce_blocks", r.size // 4, (next_r, spikes, r), (block,)))
+        up.append(RowPass("expand_blocks", r.size, (x, inverse, spikes, r, next_x), (block,)))
+        r, x = next_r, next_x
+    solve, size = backend.row_sequence([*down[:-1], *reversed(up)]), len(band)
 
-    def solve_from(depth: int, r: Table) -> Table:
-        inverse, left, right = levels[depth]
-        x = xp.empty_like(r)
-        x[::2] = inverse @ r[::2]
-        if len(left):
-            reduced = r[1::2] - left @ r[::2][: len(left)]
-            reduced[: len(right)] -= right @ r[2::2]
-            x[1::2] = kept = solve_from(depth + 1, reduced)
-            x[::2][: len(left)] -= _transposed(left) @ kept
-            x[2::2] -= _transposed(right) @ kept[: len(right)]
-        return x
+    def apply(r: Vector, factor: float) -> Vector:
+        xp.multiply(r, np.float64(factor), out=given[:size])
+        solve()
+        return backend.from_host(found[:size])
 
-    def solve(r: Table) -> Table:
-        padded = xp.concatenate([r, xp.zeros(padded_size - size)])
-        return solve_from(0, padded.reshape(-1, block, 1)).reshape(-1)[:size]
+    return apply
 
-    return solve
+
+def _work_space(xp: Any, count: int, block: int) -> tuple[Table, Table]:
+    size = (count + -count % 4) * block
+    return xp.zeros(size), xp.zeros(size)
+
+
+def _eliminate(xp: Any, diagonal: Table, upper: Table) -> tuple[Table, Table, Table, Table] | None:
+    """Each group's inverse and spikes, as in ``kernels/bands.h``; then the separators' blocks."""
+    block, padding = diagonal.shape[1], -len(diagonal) % 4
+    identities = xp.zeros((padding, block, block)) + xp.eye(block)
+    diagonal = xp.concatenate([diagonal, identities])
+    upper = xp.concatenate([upper, 0 * identities])
+    first, third = _inverse(xp, diagonal[0::4]), _inverse(xp, diagonal[2::4])
+    if first is None or third is None:
+        return None
+    left, right = -first @ upper[0::4], -third @ _transposed(upper[1::4])
+    middle = _inverse(xp, diagonal[1::4] + _transposed(upper[0::4]) @ left + upper[1::4] @ right)
+    if middle is None:
+        return None
+    response = xp.concatenate([left, 0 * left + xp.eye(block), right], axis=1)
+    inverse = xp.ascontiguousarray(response @ middle @ _transposed(response))
+    inverse[:, :block, :block] += first
+    inverse[:, -block:, -block:] += third
+
+    # The links from the separator before each group, and to the one after it.
+    before, after = xp.concatenate([0 * upper[:1], upper[3:-1:4]]), upper[2::4]
+    to_before, to_after = inverse[..., :block] @ _transposed(before), inverse[..., -block:] @ after
+    diagonal = diagonal[3::4] - _transposed(after) @ to_after[:, -block:]
+    diagonal[:-1] -= (before @ to_before[:, :block])[1:]
+    upper = -before @ to_after[:, :block]
+    spikes = xp.ascontiguousarray(xp.concatenate([to_before, to_after], axis=2))
+    return inverse, spikes, diagonal, xp.concatenate([upper[1:], upper[:1]])
 
 
 def _transposed(blocks: Table) -> Table:

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._backends.base import Backend, Vector, power_of_two
-from .._backends.row_operations import SLICE
+from .._backends.sliced_layout import SLICE
 from .._backends.vector import Table
 from .._problems.curvature import Curvature
 from .._problems.stored import stored
 from .._problems.trouble import NumericalTrouble
 from .._sparse.pattern import Pattern
-from .costs import MEMORY, Cost, host_passes
+from .costs import Cost, host_passes
 from .learned import Inverse
 from .probing import Prober
 from .sliced import Matrix
@@ -49,6 +49,10 @@ class ExplicitMatrix:
         self._pattern: Pattern | None = None
         self._places: tuple[Pattern, np.ndarray] | None = None
 
+    def forget(self) -> None:
+        """Drop the tables that follow from the state."""
+        self._pattern = self._places = None
+
     def meet(self, curvature: Curvature) -> None:
         state = self.state
         state.product, state.forming = curvature.sparsity or (0, 0)
@@ -83,8 +87,8 @@ class ExplicitMatrix:
         return self.backend.size - 1 if self.state.starts is None else self.pattern.width
 
     @property
-    def bytes(self) -> int:
-        return 2 * MEMORY if self.state.is_too_large else _BYTES_AN_ENTRY * self.entries
+    def bytes(self) -> float:
+        return math.inf if self.state.is_too_large else _BYTES_AN_ENTRY * self.entries
 
     @property
     def unit(self) -> float:
@@ -178,7 +182,8 @@ class ExplicitMatrix:
 
     def _take(self, prober: Prober) -> np.ndarray | None:
         """B's values. Entries come and go as they pass through zero, so the pattern keeps all."""
-        state, matrix = self.state, prober.curvature.entries(MEMORY // 2 // _BYTES_AN_ENTRY)
+        state, most = self.state, self.backend.budget // 2 // _BYTES_AN_ENTRY
+        matrix = prober.curvature.entries(most)
         state.is_too_large = matrix is None
         if matrix is None:
             return None

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._backends.base import HOST_BUDGET
 from .._problems.stored import stored
 from .._sparse.libraries import Solve, SuperLu, factoriser
 from .._sparse.ordering import column_counts, fill_reducing_order
 from .._sparse.pattern import Pattern
-from .costs import MEMORY
 from .definite import raised_diagonals
 
 # Elimination needs no pivoting if each diagonal entry is this part of the largest in its row.
@@ -42,7 +42,7 @@ class Plan:
             rows = pattern.matrix(pivoted).copy()
             rows.eliminate_zeros()
             lengths = np.diff(rows.indptr).astype(float)
-            if 20 * lengths @ lengths > MEMORY:
+            if 20 * lengths @ lengths > HOST_BUDGET:
                 return
             graph = Pattern.around((rows.T @ rows).T.tocsr()).graph()
         self.order = fill_reducing_order(graph)

@@ -1,11 +1,11 @@
 """The candidates that need B as an explicit sparse matrix: its diagonal blocks, and its factors."""
 
-from .._backends.base import Vector
+from .._backends.base import HOST_BUDGET, Vector
 from .._problems.trouble import Breakdown
 from .._sparse import libraries
 from .._sparse.pattern import Pattern
 from .blocks import Blocks
-from .candidates import EntriesCandidate, band_passes, fits_in_memory
+from .candidates import EntriesCandidate, band_passes
 from .costs import host_passes
 from .explicit_matrix import ExplicitMatrix
 from .factor import Factoriser, needs_pivoting
@@ -54,7 +54,7 @@ class FactorCandidate(EntriesCandidate):
         source, plan, backend = self._source, self._state.plan, self._backend
         # Until they have been counted, there are at least the entries of one triangle of B.
         entries = max(plan.entries, source.entries / 2)
-        if not fits_in_memory(source, 0, _BYTES_AN_ENTRY * entries / backend.size):
+        if source.bytes + _BYTES_AN_ENTRY * entries > min(backend.budget, HOST_BUDGET):
             return None
         is_supernodal = source.state.is_symmetric and libraries.cvxopt() is not None
         making = (0.4 if is_supernodal else 1) * (90 * entries + 0.3 * plan.work)

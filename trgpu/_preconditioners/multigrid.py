@@ -5,8 +5,10 @@ problems of second order, Computing 55 (1995).
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 from .._backends.base import Backend, Vector
+from .._backends.row_operations import RowPass
 from .._backends.vector import Table
 from .aggregation import GalerkinProduct, Grouping, aggregate, weigh
 from .definite import definite_inverse
@@ -26,8 +28,12 @@ class _Level:
     smoother: Table
     r: Table
     x: Table
-    # Work space. Its first element stays zero, and is read for an aggregate's absent members.
-    spare: Table
+    # It has one more element in front, which stays zero and is read for an absent member.
+    residual: Table
+
+    @property
+    def for_a_sweep(self) -> tuple[Table, ...]:
+        return self.x, *self.matrix.arrays, self.r, self.smoother
 
 
 class Multigrid:
@@ -41,35 +47,47 @@ class Multigrid:
         self._backend, self.matrix = backend, matrix
         self.groupings: list[Grouping] = []
         self._products: list[GalerkinProduct] = []
+        self._levels = [self._level(matrix)]
         while grouping := self._next_grouping(matrix, groupings):
             self.groupings.append(grouping)
             self._products.append(GalerkinProduct(backend, matrix, grouping, tight=True))
             matrix = self._products[-1].merge()
-        self._levels: list[_Level] = []
-        self._inverse: Table | None = None
+            self._levels.append(self._level(matrix))
+        is_solved = self._products and matrix.rows <= _COARSEST
+        self._inverse = backend.xp.empty((matrix.rows,) * 2, "float32") if is_solved else None
+        self._correct_top = backend.row_sequence(self._coarse_correction())
 
     def renew(self) -> None:
-        backend, matrices = self._backend, [self.matrix, *(m.merge() for m in self._products)]
-        self._levels = [self._level(matrix) for matrix in matrices]
-        if self._products and matrices[-1].rows <= _COARSEST:
-            inverse = definite_inverse(matrices[-1].on_host(backend), 1e-6)
-            self._inverse = backend.xp.asarray(inverse.astype("float32"))
+        backend = self._backend
+        for product in self._products:
+            product.merge()
+        for level in self._levels:
+            weigh(backend, level.matrix, level.smoother)
+        if self._inverse is not None:
+            inverse = definite_inverse(self._levels[-1].matrix.on_host(backend), 1e-6)
+            self._inverse[...] = backend.xp.asarray(inverse.astype("float32"))
 
     def __call__(self, r: Vector, factor: float) -> Vector:
-        run, levels, top = self._backend.run_rows, self._levels, self._levels[0]
-        steps = list(zip(levels, self.groupings, levels[1:], strict=False))
+        run, top, out = self._backend.run_rows, self._levels[0], self._backend.empty()
         run("enter_cycle", r.size, (top.r, top.x, r, top.smoother), (factor,))
-        for fine, grouping, coarse in steps:
-            run("residual", fine.x.size, (fine.spare[1:], fine.x, *fine.matrix.arrays, fine.r))
-            sources = (coarse.smoother, grouping.members, fine.spare)
-            run("restrict", coarse.x.size, (coarse.r, coarse.x, *sources))
-        for fine, grouping, coarse in reversed(steps):
-            if coarse is levels[-1] and self._inverse is not None:
-                correction = self._inverse @ coarse.r
+        self._correct_top()
+        run("leave_cycle", r.size, (out, *top.for_a_sweep))
+        return out
+
+    def _coarse_correction(self) -> list[RowPass]:
+        """The passes between the finest level's two sweeps."""
+        down, up, factor, steps = [], [], (_OVER_CORRECTION,), pairwise(self._levels)
+        for (fine, coarse), (_, members) in zip(steps, self.groupings, strict=True):
+            rows, system = coarse.matrix.rows, (fine.x, *fine.matrix.arrays, fine.r)
+            restricted = coarse.r, coarse.x, coarse.smoother, members, fine.residual
+            down.append(RowPass("residual", fine.matrix.rows, (fine.residual[1:], *system)))
+            down.append(RowPass("restrict", rows, restricted))
+            if coarse is self._levels[-1] and self._inverse is not None:
+                arrays = fine.x, self._inverse, coarse.r, members
+                up.append(RowPass("solve_coarsest", rows, arrays, factor))
             else:
-                correction = self._sweep("smooth", coarse.spare[1:], coarse)
-            run("prolong", fine.x.size, (fine.x, correction, grouping.groups), (_OVER_CORRECTION,))
-        return self._sweep("leave_cycle", self._backend.empty(), top)
+                up.append(RowPass("correct", rows, (fine.x, *coarse.for_a_sweep, members), factor))
+        return [*down, *reversed(up)]
 
     def _next_grouping(self, matrix: Matrix, given: list[Grouping] | None) -> Grouping | None:
         depth = len(self.groupings)
@@ -80,12 +98,7 @@ class Multigrid:
         grouping = aggregate(self._backend, matrix)
         return grouping if 0 < len(grouping.members) < _LEAST_COARSENING * matrix.rows else None
 
-    def _sweep(self, operation: str, out: Table, level: _Level) -> Table:
-        arrays = (out, level.x, *level.matrix.arrays, level.r, level.smoother)
-        self._backend.run_rows(operation, out.size, arrays)
-        return out
-
     def _level(self, matrix: Matrix) -> _Level:
-        xp, (smoother, _) = self._backend.xp, weigh(self._backend, matrix)
-        spare = xp.zeros(matrix.rows + 1, "float32")
-        return _Level(matrix, smoother, xp.empty_like(smoother), xp.empty_like(smoother), spare)
+        xp = self._backend.xp
+        smoother, r, x = (xp.empty(matrix.rows, "float32") for _ in range(3))
+        return _Level(matrix, smoother, r, x, xp.zeros(matrix.rows + 1, "float32"))

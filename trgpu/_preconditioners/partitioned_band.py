@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from .._backends.base import Backend, Vector
+from .._backends.row_operations import RowPass
 from .._backends.vector import Table
 
 # Separators add work in proportion to the width, and beyond this they no longer pay.
@@ -63,20 +64,25 @@ class PartitionedBand:
             self._levels += [_Level(chunks, shape, factors, y, xp.empty((2, kept)), xp.empty(kept))]
             if not kept:
                 self._band = None
+                self._solve_separators = self._backend.row_sequence(self._lower_levels())
                 return True
             band = reduced[0] + reduced[1]
             diagonal = band[:, 0].copy()
 
     def __call__(self, r: Vector, factor: float) -> Vector:
-        run, levels, x = self._backend.run_rows, self._levels, self._backend.empty()
-        top, pairs = levels[0], list(pairwise(levels))
+        run, top, x = self._backend.run_rows, self._levels[0], self._backend.empty()
         if self._is_apart:
             run("solve_blocks", top.chunks, (top.shape, x, top.factors, r), (factor,))
             return x
         run("enter_band", top.chunks, (top.shape, top.y, top.halves, top.factors, r), (factor,))
-        for above, (chunks, shape, factors, y, halves, _) in pairs:
-            run("solve_lower", chunks, (shape, y, halves, factors, above.halves))
-        for above, (chunks, shape, factors, y, _, separators) in reversed(pairs):
-            run("solve_upper", chunks, (shape, above.separators, factors, y, separators))
+        self._solve_separators()
         run("leave_band", top.chunks, (top.shape, x, top.factors, top.y, top.separators))
         return x
+
+    def _lower_levels(self) -> list[RowPass]:
+        down, up = [], []
+        for above, (chunks, shape, factors, y, halves, separators) in pairwise(self._levels):
+            down.append(RowPass("solve_lower", chunks, (shape, y, halves, factors, above.halves)))
+            arrays = shape, above.separators, factors, y, separators
+            up.append(RowPass("solve_upper", chunks, arrays))
+        return [*down, *reversed(up)]

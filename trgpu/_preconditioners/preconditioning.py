@@ -21,6 +21,22 @@ class Preconditioning:
     ) -> None:
         self._problem, self.precond, self.selector = problem, precond, selector
         self.may_learn = may_learn and precond is None
+        # Other MPI ranks could not know that this one had run out.
+        self._may_give_back = may_learn and not problem.backend.distributed
+        self.has_given_all_back = False
+
+    def give_back(self) -> bool:
+        """Memory has run out. Do without the Lanczos basis and the pairs, and the next time without
+        all that was learned. False if that has been done already."""
+        selector = self.selector
+        if self.has_given_all_back or not self._may_give_back:
+            return False
+        if selector.is_short_of_memory:
+            selector.forget()
+            self.may_learn, self.has_given_all_back = False, True
+        selector.is_short_of_memory = True
+        selector.pairs.forget()
+        return True
 
     @property
     def name(self) -> str | None:

@@ -39,7 +39,7 @@ def find_pattern(prober: Prober, row_length: int, is_kept: Table) -> tuple[Table
             break
         read, unread = peeling.run_round(groups, seed)
         if unread <= _NEGLIGIBLE * size:
-            return _coloured(backend, peeling.known.rows, peeling.known.columns)
+            return _coloured(backend, peeling.known)
         if read < 0.2 * unread - 10:
             break
         # An unresolved sum has two entries or more, but symmetry has revealed most of those.
@@ -54,7 +54,8 @@ class _Peeling:
         # With integer labels, two equal entries would look like one halfway between them.
         jitter = 0.4 * backend.xp.asarray(backend.noise(backend.empty(), _SEED))
         self._labels = xp.arange(size, dtype=backend.dtype) + jitter
-        self.known = _Entries(xp.zeros(0, "int64"), xp.zeros(0, "int64"), xp.zeros(0))
+        # Each round's entries, sorted by row.
+        self.known: list[_Entries] = []
         # From the first round: the sums over all groups, and the noise level of each row.
         self._totals: Table | None = None
         self._noise: Table = None
@@ -62,7 +63,7 @@ class _Peeling:
     def run_round(self, groups: int, seed: int) -> tuple[int, int]:
         """Returns the number of entries found, and of sums that still hold several."""
         backend, xp, size = self._backend, self._backend.xp, self._backend.size
-        group_of = ((backend.noise(backend.empty(), seed) + 1) * (groups / 2)).astype("int64")
+        group_of = ((backend.noise(backend.empty(), seed) + 1) * (groups / 2)).astype("int32")
         group_of = xp.where(self._is_kept, xp.minimum(group_of, groups - 1), -1)
         plain, labelled = self._unknown_sums(group_of, groups)
         places = xp.flatnonzero((abs(plain) > self._noise) & self._is_kept)
@@ -73,8 +74,7 @@ class _Peeling:
         is_match = abs(quotients - self._labels.take(columns)) < near
         read = xp.flatnonzero(is_match & (group_of.take(columns) == places // size))
         found = _Entries(places.take(read) % size, columns.take(read), values.take(read))
-        both = zip(self.known, _mirrored(backend, found), strict=True)
-        self.known = _Entries(*map(xp.concatenate, both))
+        self.known.append(_mirrored(backend, found))
         # Entries that cancel in the plain product still show in the labelled one.
         is_nonzero = (abs(plain) > self._noise) | (abs(labelled) > self._noise * size)
         return read.size, int((is_nonzero & self._is_kept).sum()) - read.size
@@ -92,36 +92,33 @@ class _Peeling:
             self._noise = self._prober.resolution * abs(sums[0]).sum(axis=0)
             return sums
         sums[:, -1] = self._totals - sums[:, :-1].sum(axis=1)
-        rows, columns, values = self.known
-        places = group_of.take(columns) * size + rows
-        for part, weights in zip(sums, (values, values * self._labels.take(columns)), strict=True):
-            part -= xp.bincount(places, weights, part.size).reshape(part.shape)
+        for entries in self.known:
+            arrays = sums, *entries, group_of, self._labels
+            backend.run_rows("subtract_entries", entries.rows.size, arrays, (size, groups))
         return sums
 
 
 def _mirrored(backend: Backend, found: _Entries) -> _Entries:
-    """The entries and their transposes, without duplicates."""
-    xp, (rows, columns, values) = backend.xp, found
-    keys = xp.minimum(rows, columns) * backend.size + xp.maximum(rows, columns)
+    """The entries and their transposes, sorted and without duplicates."""
+    xp, size, (rows, columns, values) = backend.xp, backend.size, found
+    keys = xp.concatenate([rows * size + columns, columns * size + rows])
     order = xp.argsort(keys)
     keys = keys.take(order)
-    once = order[xp.concatenate([keys[:1] >= 0, keys[1:] != keys[:-1]])]
-    again = once[rows.take(once) != columns.take(once)]
-    pairs = ((rows, columns), (columns, rows), (values, values))
-    return _Entries(*(xp.concatenate([a.take(once), b.take(again)]) for a, b in pairs))
+    once = xp.flatnonzero(xp.concatenate([keys[:1] >= 0, keys[1:] != keys[:-1]]))
+    keys, values = keys.take(once), xp.concatenate([values, values]).take(order.take(once))
+    return _Entries((keys // size).astype("int32"), (keys % size).astype("int32"), values)
 
 
-def _coloured(backend: Backend, rows: Table, columns: Table) -> tuple[Table, Table] | None:
+def _coloured(backend: Backend, known: list[_Entries]) -> tuple[Table, Table] | None:
     """The pattern under a colouring in which no two columns of one colour share a row."""
-    xp, size = backend.xp, backend.size
-    is_off_diagonal = rows != columns
-    keys = xp.concatenate([(rows * size + columns)[is_off_diagonal], xp.arange(size) * (size + 1)])
+    xp, size, own = backend.xp, backend.size, backend.xp.arange(backend.size + 1)
+    beside = ((i.astype("int64") * size + j)[i != j] for i, j, _ in known)
+    keys = xp.concatenate([*beside, own[:-1] * (size + 1)])
     keys.sort()
     rows, columns = keys // size, (keys % size).astype("int32")
-    lengths = xp.bincount(rows)
-    if int(lengths.max()) > MOST_COLOURS:
+    starts = xp.searchsorted(rows, own).astype("int32")
+    if int((starts[1:] - starts[:-1]).max()) > MOST_COLOURS:
         return None
-    starts = xp.concatenate([lengths[:1] * 0, lengths.cumsum()]).astype("int32")
     colours, spare = xp.full(size, -1, "int32"), xp.empty(size, "int32")
     while int(colours.min()) < 0:
         backend.run_rows("colour", size, (spare, colours, starts, columns))

@@ -20,7 +20,7 @@ from .._problems.curvature import Curvature
 from .._problems.metric import Metric
 from .._problems.pairs import Pairs
 from .._problems.stored import stored
-from .._problems.trouble import NumericalTrouble
+from .._problems.trouble import NumericalTrouble, is_out_of_memory
 from . import candidates, factor_candidates
 from .candidates import Candidate, CandidatesState, Source
 from .compressed_hessian import CompressedHessian
@@ -90,16 +90,10 @@ class Selector:
     """It keeps only what it has learned of B, so it can go on to serve a changed problem."""
 
     def __init__(self, backend: Backend, is_gradient_only: bool = False) -> None:
-        self.is_gradient_only = is_gradient_only
+        self.is_gradient_only, self.is_short_of_memory = is_gradient_only, False
         self._backend, self.state, self.pairs = backend, SelectorState(), Pairs(backend)
         self._compressed, self._explicit = CompressedHessian(backend), ExplicitMatrix(backend)
-        self._fields = [
-            {kind.name: kind(source, self.state.learned) for kind in kinds}
-            for source, kinds in (
-                (self._compressed, _FROM_PRODUCTS),
-                (self._explicit, _FROM_A_MATRIX),
-            )
-        ]
+        self._fields = self._new_candidates()
         # The B that the one in use was last learned from, and whether that was damped.
         self._learned_from: Callable[[], Curvature | None] = lambda: None
         self._was_damped = False
@@ -242,6 +236,8 @@ class Selector:
 
     @property
     def most_pairs(self) -> int:
+        if self.is_short_of_memory:
+            return 0
         return affordable_pairs(self._backend, self._product_passes(), self.is_gradient_only)
 
     @property
@@ -282,7 +278,23 @@ class Selector:
         self._use(self._candidates[""], [self.in_use])
         self.pairs.forget()
 
+    def forget(self) -> None:
+        """Let go of all that has been learned, even if an error has left it half made."""
+        self.pairs.forget()
+        for state in (self.state.learned, self._compressed.state, self._explicit.state):
+            vars(state).update(vars(type(state)()))
+        vars(self.state).update(vars(SelectorState(learned=self.state.learned)))
+        self._explicit.forget()
+        self._fields = self._new_candidates()
+
     # ---- Bookkeeping
+
+    def _new_candidates(self) -> list[dict[str, Candidate]]:
+        sources = (self._compressed, _FROM_PRODUCTS), (self._explicit, _FROM_A_MATRIX)
+        return [
+            {kind.name: kind(source, self.state.learned) for kind in kinds}
+            for source, kinds in sources
+        ]
 
     def _relearn(self, B: Curvature, metric: Metric, damping: Vector | None) -> None:
         state, in_use = self.state, self.in_use
@@ -317,9 +329,10 @@ class Selector:
             return work(*arguments)
         except NumericalTrouble:
             return False
-        except MemoryError:
-            if self._backend.distributed:
-                raise  # The other ranks could not know.
+        except Exception as error:
+            # Other ranks could not know of it.
+            if self._backend.distributed or not is_out_of_memory(error):
+                raise
             return False
 
     def _has_pairs(self) -> bool:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.base import Backend
-from .._backends.row_operations import SLICE
+from .._backends.sliced_layout import SLICE
 from .._backends.vector import Table
 
 
@@ -19,22 +19,16 @@ class Matrix(NamedTuple):
     def empty(cls, backend: Backend, lengths: Table) -> "Matrix":
         """An uninitialised matrix with room for rows of these ``lengths``."""
         xp, rows = backend.xp, lengths.size
-        starts = xp.zeros(1 + -(-rows // SLICE), "int64")
-        for lane in range(SLICE):
-            widths = starts[1:][: lengths[lane::SLICE].size]
-            xp.maximum(widths, lengths[lane::SLICE], out=widths)
-        starts = SLICE * starts.cumsum()
-        if (room := int(starts[-1])) >= 2**31:
+        sizes = xp.empty(1 + -(-rows // SLICE), "int32")
+        backend.run_rows("slice_sizes", sizes.size - 1, (sizes, lengths), (rows,))
+        if (room := int(sizes.sum(dtype="int64"))) >= 2**31:
             raise MemoryError("a sliced matrix has 32-bit indices")
-        return cls(rows, starts.astype("int32"), xp.empty(room, "int32"), xp.empty(room, "float32"))
+        starts = sizes.cumsum(dtype="int32")
+        return cls(rows, starts, xp.empty(room, "int32"), xp.empty(room, "float32"))
 
     @property
     def arrays(self) -> tuple[Table, Table, Table]:
         return self.starts, self.columns, self.values
-
-    def lengths(self) -> Table:
-        """The length of each row, padding included."""
-        return ((self.starts[1:] - self.starts[:-1]) // SLICE).repeat(SLICE)[: self.rows]
 
     def on_host(self, backend: Backend) -> np.ndarray:
         """A dense copy on the host."""

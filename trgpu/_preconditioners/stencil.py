@@ -86,15 +86,11 @@ class Stencil:
     def pattern(self, backend: Backend) -> tuple[Table, Table]:
         """A table of row i's column of colour c at [c, i], or −1; and each column's colour."""
         xp, size, modulus = backend.xp, backend.size, self.modulus(backend.size)
-        own = xp.arange(size, dtype="int32")
-        pattern = xp.full((modulus, size), -1, "int32")
-        for offset in self._signed_offsets(size).tolist():
-            for shift in (offset, offset - size, offset + size)[: 3 if self.wraps else 1]:
-                first, last = max(-shift, 0), min(size - shift, size)
-                for row in range(first, min(first + modulus, last)):
-                    columns = own[row + shift : last + shift : modulus]
-                    pattern[(row + shift) % modulus, row:last:modulus] = columns
-        return pattern, own % modulus
+        pattern, colours = xp.empty((modulus, size), "int32"), xp.empty(size, "int32")
+        offsets = xp.asarray(self._signed_offsets(size).astype("int32"))
+        scalars = modulus, offsets.size, self.wraps
+        backend.run_rows("stencil_pattern", size, (pattern, colours, offsets), scalars)
+        return pattern, colours
 
     def _signed_offsets(self, size: int) -> np.ndarray:
         assert self.offsets is not None

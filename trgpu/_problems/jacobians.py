@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._backends.base import Backend, Vector
-from .._backends.devices import is_sparse, move, to_host
+from .._backends.devices import device_of, is_sparse, move, namespace, to_host
 from .._sparse.normal_matrix import forming_work, normal_matrix
 from .callables import Guard, as_vector
 from .curvature import (
@@ -161,11 +161,10 @@ class SparseJacobian(Jacobian):
 
     def __init__(self, given: Any, setting: Linearisation, errors: np.ndarray | None) -> None:
         self._errors = errors
-        if setting.masked is None:
-            given = given.copy()
-        else:
-            given = move(given, "cpu").tocsr(copy=True)
-            given.data[np.repeat(setting.masked, np.diff(given.indptr))] = 0
+        given = given.copy() if setting.masked is None else given.tocsr().copy()
+        if setting.masked is not None:
+            masked, xp = move(setting.masked, device_of(given)), namespace(given)
+            given.data[_for_each_entry(xp, masked, given)] = 0
         super().__init__(given, setting)
         self._rows = move(for_products(given), self.backend.device)
         self._columns, self._normal = self._rows.T, None
@@ -198,14 +197,11 @@ class SparseJacobian(Jacobian):
         return DenseJacobian(host_rows(self.given).toarray(), self._setting, self._errors)
 
     def _with_rows_times(self, roots: Vector, setting: Linearisation) -> Jacobian:
-        on_host = self.backend.to_host(roots).astype(np.float64)
-        rows = (
-            move(self.given, "cpu")
-            .tocsr()
-            .astype(np.result_type(self.given.dtype, self.backend.dtype))
-        )
-        rows.data *= on_host.repeat(np.diff(rows.indptr))
-        errors = None if self._errors is None else self._errors * math.sqrt((on_host**2).mean())
+        rows = self._rows.tocsr().astype(np.result_type(self.given.dtype, self.backend.dtype))
+        rows.data *= _for_each_entry(self.backend.xp, roots, rows)
+        errors = self._errors
+        if errors is not None:
+            errors = errors * self.backend.norm(roots) / math.sqrt(roots.size)
         return SparseJacobian(rows, setting, errors)
 
     @lazy
@@ -216,6 +212,14 @@ class SparseJacobian(Jacobian):
             squares.data *= self._setting.factor
             squares.data *= squares.data
             return self.backend.contiguous(xp.sqrt(squares @ xp.ones(squares.shape[1])))
+
+
+def _for_each_entry(xp: Any, values: Any, rows: Any) -> Any:
+    """The value for the row of each entry of a CSR matrix."""
+    if xp is np:
+        return values.repeat(np.diff(rows.indptr))
+    entries = xp.arange(rows.data.size, dtype=rows.indptr.dtype)
+    return values.take(xp.searchsorted(rows.indptr[1:], entries, side="right"))
 
 
 class OperatorJacobian(Jacobian):

@@ -1,5 +1,15 @@
 """The exceptions that the loop handles, and that a user never sees."""
 
+import re
+
+# PyTorch, JAX and CUDA's libraries have no common class for it.
+_OUT_OF_MEMORY = re.compile(r"out of memory|RESOURCE_EXHAUSTED|ALLOC_FAILED|allocate memory", re.I)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    is_said = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
+    return isinstance(error, MemoryError) or bool(is_said)
+
 
 class NumericalTrouble(Exception):
     """A callable gave something that no step can be built from. The loop makes it a status."""

@@ -78,7 +78,8 @@ class LevenbergMarquardt(NewtonKrylov):
             self.ration(model)
             limits = model.limits._replace(tolerance=min(model.limits.tolerance, WITH_A_MATRIX))
             method = self._method.solve
-            if selector.uses_matrix and most.basis_size >= FEWEST_VECTORS:
+            has_room = most.basis_size >= FEWEST_VECTORS and not selector.is_short_of_memory
+            if selector.uses_matrix and has_room:
                 least = _DAMPING_FALL * multiplier if problem.is_fit else 0.0
                 method = partial(davidson, absolute=not problem.is_fit, least_multiplier=least)
                 limits = limits._replace(basis_size=most.basis_size)

@@ -78,5 +78,6 @@ class Newton(Strategy):
         context, state = self._context, self._state
         _, max_iterations, basis_size, out_of_time = context.limits
         tolerance = state.forcing.tolerance(context.fall_needed(point))
-        basis_size *= state.well_inside < _SETTLED_AFTER
+        is_short_of_memory = context.preconditioning.selector.is_short_of_memory
+        basis_size *= state.well_inside < _SETTLED_AFTER and not is_short_of_memory
         return KrylovLimits(tolerance, max_iterations, basis_size, out_of_time)

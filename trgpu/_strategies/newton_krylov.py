@@ -29,7 +29,7 @@ from .._subproblems.methods import METHODS, NamedMethod
 from .._subproblems.projected import within_bounds
 from .._subproblems.proposal import Move, Proposal
 from .._subproblems.quasi_newton import quasi_newton
-from .._subproblems.steihaug import trial_solve
+from .._subproblems.steihaug import steihaug, trial_solve
 from .._subproblems.subproblem import Subproblem
 from .forcing import LOOSEST
 from .newton import Newton
@@ -52,6 +52,9 @@ class NewtonKrylov(Newton):
 
     def krylov_steps(self, point: Point, B: Curvature, radius: float) -> Proposal:
         problem, selector, switching = self._problem, self._selector, self._switching
+        if self._context.preconditioning.has_given_all_back:
+            # Steihaug's step needs no more memory on the boundary than inside.
+            self._method, self._diagonal.weights = self._method._replace(solve=steihaug), None
         if not self._context.preconditioning.learns(B):
             return self.newton_steps(point, B, radius)
         if self._may_switch and problem.has_differences and not self._context.path.length:
@@ -62,8 +65,8 @@ class NewtonKrylov(Newton):
         model = self.learn(point, B, radius)
         if switching.left and len(selector.pairs):
             face, weights = self._unblocked(point), self._diagonal.weights
-            is_bare = not (selector.state.name or face.is_scaled)
-            base = Diagonal(face, weights) if is_bare else selector.in_use.set_up(face)
+            has_other = selector.state.name or face.is_scaled
+            base = selector.in_use.set_up(face) if has_other else Diagonal(face, weights)
             steps = quasi_newton(model, Recycled(base, selector.pairs.state), problem.box, point.x)
             return Proposal(steps, model, radius, _QUASI_NEWTON_ATTEMPTS, is_quasi_newton=True)
 

@@ -13,7 +13,9 @@ from .._backends import cpu
 from .._backends.array import ArrayBackend
 from .._backends.devices import available_devices, make_backend, namespace
 from .._backends.operations import SIGNATURES
+from .._backends.row_operations import ROW_SIGNATURES
 from .._backends.verify import mismatches
+from .._backends.verify_rows import row_mismatches
 
 _SIZE = 1_000_000
 # Beside the edges of a SIMD lane, a warp and a block, and long enough for several threads.
@@ -43,7 +45,8 @@ def _check_kernels(device: str) -> bool:
         if backend.kernels == "fused":
             with backend.activate():
                 wrong = mismatches(backend, ArrayBackend(1, dtype), _KERNEL_SIZES)
-            verdict = f"all {len(SIGNATURES)} match array code"
+                wrong += row_mismatches(backend)
+            verdict = f"all {len(SIGNATURES) + len(ROW_SIGNATURES)} match array code"
             print(f"{label}: {'MISMATCH in ' + ', '.join(wrong) if wrong else verdict}")
             passed = passed and not wrong
         elif device == "cpu":

@@ -23,8 +23,9 @@ _RUNTIME_FLAGS = ("-O2", "-fcf-protection=none")
 _KERNEL_FLAGS = ("-fsanitize=thread,alignment", "-ffp-contract=off", "-include", "cuda_on_host.h")
 _TABLE = """
 const emulator::Kernel emulator::kernels[] = {
-    TRGPU_OPERATIONS(EMULATOR_KERNEL) TRGPU_ROW_OPERATIONS(EMULATOR_KERNEL)
-    TRGPU_BAND_OPERATIONS(EMULATOR_KERNEL) {}};
+    TRGPU_OPERATIONS(EMULATOR_KERNEL) TRGPU_MATRIX_OPERATIONS(EMULATOR_KERNEL)
+    TRGPU_MULTIGRID_OPERATIONS(EMULATOR_KERNEL) TRGPU_BAND_OPERATIONS(EMULATOR_KERNEL)
+    EMULATOR_KERNEL(in_one_block, ) {}};
 """
 _POINTEES = {"F": ["float32"], "D": ["float64"], "V": ["int32", "float32", "float64"]}
 _seeds = itertools.count()
@@ -62,13 +63,14 @@ class Kernel:
         self.name = library.kernel_name(index).decode()
         self.signature = library.kernel_signature(index).decode()
 
-    def __call__(self, blocks, threads, arguments, first_block=0):
-        """Run blocks ``first_block`` to ``blocks``, in another thread order each time."""
+    def __call__(self, blocks, threads, arguments, first_block=0, pointed_at=()):
+        """Run blocks ``first_block`` to ``blocks``, in another thread order each time. They may
+        also touch the arrays that an argument has ``pointed_at``."""
         if len(arguments) != len(self.signature):
             raise TypeError(f"{self.name} takes {len(self.signature)}, not {len(arguments)}")
         arguments = [Window(a) if isinstance(a, np.ndarray) else a for a in arguments]
         words = b"".join(map(self._pack, self.signature, arguments))
-        windows = [a for a in arguments if isinstance(a, Window)]
+        windows = [a for a in arguments if isinstance(a, Window)] + [*map(Window, pointed_at)]
         extents = b"".join(struct.pack("QQ", w.begin, w.begin + w.array.nbytes) for w in windows)
         launch = _Launch(
             self._index, blocks, first_block, threads, next(_seeds), len(windows), words, extents

@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+from .keywords import check_keywords
 from .machine import Allocation, Device, machine
 
 _SCALARS = (bool, int, float, complex, np.number, np.bool_)
@@ -42,7 +43,16 @@ def on_device(function, *args, **kwargs):
     machine().counters.array_operations += 1
     machine().enqueue()
     with np.errstate(all="ignore"):  # A GPU raises no floating-point warnings.
-        return _wrap(function(*args, **kwargs), sources)
+        result = _wrap(function(*args, **kwargs), sources)
+    machine().cupy_kernels.add(_kernel_for(function, [*sources, result]))
+    return result
+
+
+def _kernel_for(function, arrays):
+    """CuPy compiles an operation for each set of dtypes, and for each rank of strided views."""
+    arrays = [each for each in arrays if isinstance(each, ndarray)]
+    rank = max((each.ndim for each in arrays if not each.flags.c_contiguous), default=0)
+    return function.__qualname__, "".join(each.dtype.char for each in arrays), rank
 
 
 def _unwrap(value, sources):
@@ -115,10 +125,14 @@ class ndarray:
     itemsize = property(lambda self: self._host.itemsize)
     nbytes = property(lambda self: self._host.nbytes)
     device = property(lambda self: Device(self._allocation.device))
-    data = property(lambda self: SimpleNamespace(ptr=self._host.ctypes.data))
     T = property(lambda self: self._derive(self._host.T))
     imag = property(lambda self: self._derive(self._host.imag))
     real = property(lambda self: self._derive(self._host.real))
+
+    @property
+    def data(self):
+        machine().pointed_at[self._host.ctypes.data] = self._host
+        return SimpleNamespace(ptr=self._host.ctypes.data)
 
     @property
     def __cuda_array_interface__(self):
@@ -283,8 +297,7 @@ def _define_methods():
 
 
 def _call_method(self, name, *args, **kwargs):
-    if unknown := set(kwargs) - {"axis", "dtype", "out", "keepdims"}:
-        raise TypeError(f"{name}() got unexpected keyword arguments {sorted(unknown)}")
+    check_keywords(name, kwargs)
     return on_device(getattr(np.ndarray, name), self, *args, **kwargs)
 
 

@@ -83,6 +83,8 @@ def jax_with_a_gpu():
 
     def lent_to_jax(array):
         require_current(array)
+        if not array.flags.c_contiguous or array.data.ptr % 16:
+            raise RuntimeError("Only DLPack tensors that are compact and aligned are supported")
         # As from_dlpack does, this rounds to float32 outside 64-bit mode.
         return jax.numpy.array(array._host)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import threading
+import weakref
 
 import numpy as np
 
@@ -15,6 +16,7 @@ class Counters:
     bytes_to_host: int = 0
     bytes_to_device: int = 0
     compilations: int = 0
+    pool_releases: int = 0
     conversions: int = 0  # Of a sparse matrix to another format.
 
     def snapshot(self):
@@ -46,7 +48,12 @@ class Machine:
         self.counters = Counters()
         self.current = Current()
         self.bytes_in_use = 0
-        self.memory_limit = float("inf")
+        # What it says that it has, and what is really to be had.
+        self.total_memory, self.memory_limit = 6 * 2**30, float("inf")
+        # CuPy's own kernels that have run, each of which a new machine would have to compile.
+        self.cupy_kernels = set()
+        # The arrays whose addresses have been asked for, which a kernel may find in a table.
+        self.pointed_at = weakref.WeakValueDictionary()
         self.queues = set()  # Each (device, stream) that has been given work.
 
     def set_device(self, device):
@@ -106,6 +113,11 @@ class Allocation:
         self.machine.bytes_in_use -= self.size
 
 
+class MemoryPool:
+    def free_all_blocks(self):
+        machine().counters.pool_releases += 1
+
+
 def dirty(shape, dtype=float, order="C"):
     """A pool hands back used memory. All ones is NaN, which spoils any sum that reads it."""
     array = np.empty(shape, dtype, order)
@@ -132,6 +144,10 @@ class Device:
 
     def synchronize(self):
         machine().counters.synchronisations += 1
+
+    @property
+    def mem_info(self):
+        return machine().total_memory - machine().bytes_in_use, machine().total_memory
 
     @property
     def attributes(self):

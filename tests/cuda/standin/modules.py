@@ -9,9 +9,11 @@ import scipy.fft
 
 from . import sparse
 from .array import array, asarray, elementwise, from_dlpack, ndarray, on_device
+from .keywords import check_keywords
 from .machine import (
     CUDARuntimeError,
     Device,
+    MemoryPool,
     OutOfMemoryError,
     Stream,
     dirty,
@@ -28,10 +30,11 @@ _ELEMENTWISE = (
     "tanh where"
 )
 # These take device arrays first: unlike NumPy's, CuPy's refuse a list in place of one.
+# There is no bincount, whose workspace can take gigabytes and whose sums do not repeat.
 _OF_ARRAYS = (
-    "all allclose any argmax argmin argsort array_equal ascontiguousarray bincount broadcast_to "
+    "all allclose any argmax argmin argsort array_equal ascontiguousarray broadcast_to "
     "clip copy copyto count_nonzero cumsum diag diff dot flatnonzero full_like max mean min "
-    "ones_like outer pad prod roll sort sum tile vdot zeros_like"
+    "ones_like outer pad prod roll searchsorted sort sum tile vdot zeros_like"
 )
 _OF_SEQUENCES = "column_stack concatenate hstack stack vstack"
 _CREATORS = "arange eye full linspace ones zeros"
@@ -48,13 +51,24 @@ def _of_arrays(function):
 
 def _of_sequences(function):
     def call(parts, *args, **kwargs):
-        return elementwise(lambda *hosts: function(hosts, *args, **kwargs), *parts)
+        def joined(*hosts):
+            return function(hosts, *args, **kwargs)
+
+        return elementwise(joined, *parts)
+
+    return call
+
+
+def _checked(name, function):
+    def call(*args, **kwargs):
+        check_keywords(name, kwargs)
+        return function(*args, **kwargs)
 
     return call
 
 
 def _wrap_all(names, wrapper, library=np):
-    return {name: wrapper(getattr(library, name)) for name in names.split()}
+    return {name: _checked(name, wrapper(getattr(library, name))) for name in names.split()}
 
 
 def _empty(shape, dtype=float, order="C"):
@@ -69,7 +83,7 @@ def _device_count():
 
 def _top_level():
     return {
-        **_wrap_all(_SHARED, lambda same: same),
+        **{name: getattr(np, name) for name in _SHARED.split()},
         **_wrap_all(_ELEMENTWISE, lambda function: functools.partial(elementwise, function)),
         **_wrap_all(_OF_ARRAYS, _of_arrays),
         **_wrap_all(_OF_SEQUENCES, _of_sequences),
@@ -81,6 +95,7 @@ def _top_level():
         "empty": _empty,
         "empty_like": lambda prototype: _empty(prototype.shape, prototype.dtype),
         "from_dlpack": from_dlpack,
+        "get_default_memory_pool": lambda: MemoryPool(),
         "may_share_memory": lambda a, b: np.may_share_memory(a._host, b._host),
         "ndarray": ndarray,
         "ndim": lambda a: a.ndim,

@@ -6,7 +6,7 @@ from tests.cuda.emulator import load_kernels
 
 from .array import operand
 from .machine import machine
-from .served import serve
+from .served import listed_passes, serve
 
 
 class RawModule:
@@ -22,8 +22,16 @@ class RawModule:
         machine().counters.compilations += not self._is_compiled
         self._is_compiled = True
         if machine().is_emulated:
-            return RawKernel(load_kernels(self._code, self._options)[name])
+            kernel = load_kernels(self._code, self._options)[name]
+            if name == "trgpu_in_one_block":
+                return RawKernel(functools.partial(_with_listed_arrays, kernel))
+            return RawKernel(kernel)
         return RawKernel(functools.partial(serve, name.removeprefix("trgpu_"), self._options))
+
+
+def _with_listed_arrays(kernel, blocks, threads, arguments):
+    arrays = [array for each in listed_passes(*arguments) for array in each.arrays]
+    kernel(blocks, threads, arguments, pointed_at=arrays)
 
 
 class RawKernel:
