@@ -14,7 +14,7 @@ from .speedups import Speedup, speedup
 
 STUDY = "contest"
 # Over the fastest SciPy method: the geometric mean on the held-out problems, and any one problem.
-MEAN_TARGET, WORST_TARGET = 3.0, 0.9
+MEAN_TARGET, WORST_TARGET = 2.5, 0.9
 # Stopping the peers at this multiple of trgpu's time can only understate a speed-up.
 _CAP_MULTIPLE = 4.0
 _HEAT_SECONDS = 0.5

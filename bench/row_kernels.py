@@ -61,7 +61,9 @@ def main() -> None:
     for name in filter(passes.__contains__, REPEATED):
         size, work = passes[name]
         taken = seconds(work)
-        rows.append([name, f"{size / 1e6:.0f}", f"{1e3 * taken:.1f}", f"{size / taken / copying:.2f}"])
+        rows.append(
+            [name, f"{size / 1e6:.0f}", f"{1e3 * taken:.1f}", f"{size / taken / copying:.2f}"]
+        )
     print(f"A copy on one thread moves {copying / 1e9:.1f} GB/s.\n")
     print(table(["kernel", "MB", "ms", "share of a copy's bandwidth"], rows))
 

@@ -13,7 +13,7 @@ import scipy.sparse
 
 from .cutest import s2mpj, suites
 from .meter import TIME_CAP, Limits
-from .problems import HELD_OUT, PROBLEMS, TUNING, build
+from .problems import HELD_OUT, PROBLEMS, TUNING, VALIDATION, build
 from .problems.fitting import saturated_deblurring
 from .problems.separable import quartic_springs
 from .solvers import SCIPY_BOUNDED, SCIPY_MATRIX_FREE, TORCHMIN, solve, tolerance_of
@@ -83,12 +83,12 @@ def test_convex_problems_have_no_negative_curvature(name: str) -> None:
 def test_the_held_out_set_has_not_moved() -> None:
     # Adding or renaming a problem could bring in one that trgpu has been tuned on.
     assert (
-        set(PROBLEMS) - set(TUNING)
+        set(PROBLEMS) - {*TUNING, *VALIDATION}
         == set(HELD_OUT)
         == {
-            *("awning", "condensate", "cox-survival", "data-assimilation"),
-            *("fluorescence-lifetime", "heat-spreader", "item-response", "power-grid"),
-            *("protein-contacts", "spectral-unmixing"),
+            *("chess-ratings", "tree-density", "radio-interferometry", "methane-sources"),
+            *("reluctance-motor", "gene-expression", "shape-from-shading", "pumping-tests"),
+            *("pose-graph", "jammed-spheres"),
         }
     )
 

@@ -24,7 +24,7 @@ def label(name: str) -> str:
     return f"{'tuning' if name in TUNING else 'held-out'}-{name}"
 
 
-@pytest.mark.parametrize("name", TUNING + HELD_OUT, ids=label)
+@pytest.mark.parametrize("name", PROBLEMS, ids=label)
 def test_contest(
     name: str, held: dict[str, Contest], settings: Settings, once: Callable[..., Any]
 ) -> None:

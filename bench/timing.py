@@ -8,11 +8,11 @@ import sys
 
 from .contest import hold
 from .meter import Limits
-from .problems import HELD_OUT, PROBLEMS, TUNING
+from .problems import HELD_OUT, PROBLEMS, TUNING, VALIDATION
 from .report import contests
 from .settings import FULL_SIZE, Settings
 
-_SETS = {"tuning": TUNING, "held-out": HELD_OUT, "all": tuple(PROBLEMS)}
+_SETS = {"tuning": TUNING, "validation": VALIDATION, "held-out": HELD_OUT, "all": tuple(PROBLEMS)}
 
 
 def main(arguments: list[str] | None = None) -> None:

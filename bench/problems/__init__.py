@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 
 from . import (
+    aquifers,
     atoms,
     cameras,
     chains,
@@ -11,28 +12,37 @@ from . import (
     cooling,
     denoising,
     dynamics,
+    emissions,
     exams,
     fabrics,
     factors,
     fields,
+    forests,
+    genes,
+    grains,
     inverse,
     lifetimes,
     magnets,
     meshes,
     mixtures,
+    motors,
     networks,
     phases,
     planning,
     power,
     proteins,
+    ratings,
     regression,
     resonance,
+    robots,
     separable,
     sequences,
+    shading,
     solids,
     spectra,
     surfaces,
     survival,
+    telescopes,
     transport,
     warping,
     waves,
@@ -103,8 +113,8 @@ _TUNING = {
     "hyperelasticity": Entry(solids.hyperelasticity, 6 * 10**3, 6 * 5**3, convex=False),
     "micromagnetics": Entry(magnets.micromagnetics, 4 * 90**2, 4 * 40**2, convex=False),
 }
-# These were written after the others, and `make counts` and the study of rules leave them out.
-_HELD_OUT = {
+# Rules were compared on these too, but `make counts` and the study of rules leave them out.
+_VALIDATION = {
     "cox-survival": Entry(survival.cox_survival, 25_000, 4000, convex=True),
     "protein-contacts": Entry(proteins.protein_contacts, 70_000, 12_000, convex=True),
     "spectral-unmixing": Entry(spectra.spectral_unmixing, 8 * 72**2, 8 * 26**2, convex=True),
@@ -118,8 +128,22 @@ _HELD_OUT = {
     "power-grid": Entry(power.power_grid, 40_000, 5000, convex=False),
     "awning": Entry(fabrics.awning, 3 * 80**2, 3 * 36**2, convex=False),
 }
-PROBLEMS = _TUNING | _HELD_OUT
+# These were written last, with no run of trgpu, and nothing has been tuned on them.
+_HELD_OUT = {
+    "chess-ratings": Entry(ratings.chess_ratings, 100_000, 10_000, convex=True),
+    "tree-density": Entry(forests.tree_density, 600**2, 160**2, convex=True),
+    "radio-interferometry": Entry(telescopes.radio_interferometry, 640**2, 160**2, convex=True),
+    "methane-sources": Entry(emissions.methane_sources, 200**2, 72**2, convex=True),
+    "reluctance-motor": Entry(motors.reluctance_motor, 170**2, 60**2, convex=True),
+    "gene-expression": Entry(genes.gene_expression, 16_000, 3000, convex=False),
+    "shape-from-shading": Entry(shading.shape_from_shading, 400**2, 128**2, convex=False),
+    "pumping-tests": Entry(aquifers.pumping_tests, 180**2, 40**2, convex=False),
+    "pose-graph": Entry(robots.pose_graph, 12_000, 1500, convex=False),
+    "jammed-spheres": Entry(grains.jammed_spheres, 12_000, 1500, convex=False),
+}
+PROBLEMS = _TUNING | _VALIDATION | _HELD_OUT
 TUNING = tuple(_TUNING)
+VALIDATION = tuple(_VALIDATION)
 HELD_OUT = tuple(_HELD_OUT)
 
 
@@ -128,4 +152,4 @@ def build(name: str, *, reduced: bool = False, device: str = "cpu") -> Problem:
     return entry.build(entry.reduced_size if reduced else entry.size, device)
 
 
-__all__ = ["HELD_OUT", "PROBLEMS", "TUNING", "Entry", "Problem", "build"]
+__all__ = ["HELD_OUT", "PROBLEMS", "TUNING", "VALIDATION", "Entry", "Problem", "build"]

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 
 from ..contest import Contest, stored_contests
 from ..cutest import suites, summary
-from ..problems import HELD_OUT, TUNING
+from ..problems import HELD_OUT, TUNING, VALIDATION
 from ..speedups import mean_speedup
 from .records import records
 
@@ -43,7 +43,7 @@ def time_to_solution() -> Figure:
     contests = stored_contests()
     groups = {
         title: group
-        for title, names in (("Held out", HELD_OUT), ("Tuning", TUNING))
+        for title, names in (("Held out", HELD_OUT), ("Tuning", TUNING + VALIDATION))
         if (group := [contest for contest in contests if contest.name in names])
     }
     figure = Figure(figsize=(8, 1.8 + 0.24 * len(contests)), layout="constrained")

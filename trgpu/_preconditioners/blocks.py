@@ -27,7 +27,7 @@ class Blocks:
         self.width = int((self._places - leaders).max())
         rows, columns = pattern.rows, pattern.columns
         self._kept = np.flatnonzero((leaders[rows] == leaders[columns]) & (columns >= rows))
-        self.are_all = 2 * self._kept.size - size == columns.size
+        self.cover_b = 2 * self._kept.size - size == columns.size
         places = self._places[rows[self._kept]]
         self._in_band = places, self._places[columns[self._kept]] - places
 

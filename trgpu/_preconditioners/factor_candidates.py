@@ -34,7 +34,7 @@ class BlocksCandidate(EntriesCandidate):
         source = self._source
         # Otherwise they are a diagonal, or the band.
         is_new = not source.is_dense and 0 < self._blocks.width < source.width
-        self.is_exact = is_new and self._blocks.are_all
+        self.is_exact = is_new and self._blocks.cover_b
         return band_passes(source, self._blocks.width) if is_new else None
 
     def _invert(self, free: Vector | None) -> Inverse:

@@ -207,5 +207,4 @@ def definite_inverse(matrix: np.ndarray) -> np.ndarray | None:
         or (factor.diagonal() ** 2 <= 4 * len(matrix) * EPS * matrix.diagonal()).any()
     ):
         return None
-    inverse = cholesky_solve(factor, np.eye(len(matrix)))
-    return 0.5 * (inverse + inverse.T)
+    return inverse_of(factor)

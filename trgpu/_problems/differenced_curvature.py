@@ -13,7 +13,7 @@ import numpy as np
 from .._backends.base import Backend, Vector
 from .box import Box
 from .curvature import Curvature
-from .differences import FLOOR, STALE, CentralDifferences
+from .differences import FLOOR, STALE, Differencer
 from .point import Point
 from .step_search import Difference, Limits, search, usual_factor
 from .stored import stored
@@ -42,7 +42,7 @@ class DifferencedCurvature(Curvature):
         box: Box | None,
         accuracy: float,
         memory: ProductStep,
-        columns: CentralDifferences,
+        columns: Differencer,
     ) -> None:
         super().__init__(backend, source)
         self.accuracy = math.sqrt(accuracy)

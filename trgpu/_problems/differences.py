@@ -15,7 +15,7 @@ from .._backends.base import Backend, Vector
 from .box import Box
 from .dense import all_finite
 from .lazy import lazy
-from .one_sided import OneSided
+from .one_sided import OneSided, values_along_axes
 from .stencils import ColumnGroups, GroupedStencil, HostFunction, Stencil, exact_steps
 from .step_search import Difference, Limits, search, usual_factor
 from .stored import stored
@@ -47,7 +47,7 @@ class DifferenceSteps:
     is_one_sided: bool = stored("is_one_sided", False)
 
 
-class CentralDifferences:
+class Differencer:
     """Differentiates, on the host, functions that return a float64 vector.
 
     Their values have a relative error of at least ``accuracy``, and ``wanted`` is the relative
@@ -143,11 +143,14 @@ class CentralDifferences:
         moved = (x + h if self._box is None else np.where(x + h <= upper, x + h, x - h)).astype(
             x.dtype
         )
-        if one_sided.bends is None or one_sided.bends.shape[1] != value.size:
+        if (
+            one_sided.second_derivatives is None
+            or one_sided.second_derivatives.shape[1] != value.size
+        ):
             return None
         if not (all_finite(moved) and (self._box is None or (lower <= moved).all())):
             return None
-        changes = one_sided.values(function, x, moved)
+        changes = values_along_axes(function, x, moved)
         with np.errstate(all="ignore"):
             changes -= value
             return moved, changes, one_sided.columns(changes, np.subtract(moved, x, dtype=float))
@@ -188,10 +191,14 @@ class CentralDifferences:
             is_good |= (old_step > 0) & (is_near | (old_noise > 0)) & is_alike
         doubtful = ~(is_good & is_significant & (first < np.inf)) | (old_bend < 0)
 
-        is_plain = self._may_be_one_sided and self.groups is None and len(stencil.bends) == x.size
+        is_plain = (
+            self._may_be_one_sided
+            and self.groups is None
+            and len(stencil.second_derivatives) == x.size
+        )
         is_plain = is_plain and not (doubtful.any() or old_step.any())
-        state.one_sided.centre, state.one_sided.bends = (
-            (x, stencil.bends) if is_plain else (None, None)
+        state.one_sided.centre, state.one_sided.second_derivatives = (
+            (x, stencil.second_derivatives) if is_plain else (None, None)
         )
         if doubtful.any():
             ceiling = np.maximum(0.03 * magnitude, 10 * floor)

@@ -25,7 +25,7 @@ _OVER_TRUNCATION, _OVER_ROUND_OFF = 1e2, 1e4
 class OneSided:
     # The last x at which central differences needed no search, and each column's derivative there.
     centre: np.ndarray | None = stored("centre")
-    bends: np.ndarray | None = stored("bends")
+    second_derivatives: np.ndarray | None = stored("bends")
 
     def may_serve(
         self, x: np.ndarray, last: np.ndarray | None, sizes: np.ndarray, eps: float
@@ -35,18 +35,9 @@ class OneSided:
             return False
         return self._is_near(x, sizes, eps) or bool((abs(x - last) > _LONG_MOVE * sizes).any())
 
-    def values(self, function: HostFunction, x: np.ndarray, moved: np.ndarray) -> np.ndarray:
-        """The function, in one row for each variable that is moved."""
-        rows = []
-        for k, end in enumerate(moved.tolist()):
-            point = x.copy()
-            point[k] = end
-            rows.append(function(point))
-        return np.array(rows)
-
     def columns(self, changes: np.ndarray, h: np.ndarray) -> np.ndarray:
         """The Jacobian's transpose. Here and below, floating-point warnings must be turned off."""
-        return changes / h[:, None] - self.bends * (0.5 * h)[:, None]
+        return changes / h[:, None] - self.second_derivatives * (0.5 * h)[:, None]
 
     def errors(
         self,
@@ -59,15 +50,19 @@ class OneSided:
         eps: float,
     ) -> np.ndarray | None:
         """The norm of each column's error, or None if central differences are needed."""
-        assert self.bends is not None
-        slopes, bends, size = row_norms(columns), row_norms(self.bends), norm(value)
+        assert self.second_derivatives is not None
+        slopes, curvatures, size = (
+            row_norms(columns),
+            row_norms(self.second_derivatives),
+            norm(value),
+        )
         round_off = 2 * eps * (size + (slopes * abs(x)).max()) / abs(h)
-        margin = slopes + _LONG_MOVE * sizes * bends - _OVER_ROUND_OFF * round_off
+        margin = slopes + _LONG_MOVE * sizes * curvatures - _OVER_ROUND_OFF * round_off
         if not margin.min() > 0:
             return None
         if self._is_near(x, sizes, eps):
             return round_off
-        truncation = 0.5 * abs(h) * bends
+        truncation = 0.5 * abs(h) * curvatures
         # Of a column that has vanished, the old correction would be all that is left.
         if value.size > 1 and (slopes < _OVER_TRUNCATION * truncation).any():
             return None
@@ -78,3 +73,13 @@ class OneSided:
 
     def _is_near(self, x: np.ndarray, sizes: np.ndarray, eps: float) -> bool:
         return bool((abs(x - self.centre) <= eps**0.25 * sizes).all())
+
+
+def values_along_axes(function: HostFunction, x: np.ndarray, moved: np.ndarray) -> np.ndarray:
+    """The function, in one row for each variable that is moved."""
+    rows = []
+    for k, end in enumerate(moved.tolist()):
+        point = x.copy()
+        point[k] = end
+        rows.append(function(point))
+    return np.array(rows)

@@ -14,7 +14,7 @@ from .budget import Budget
 from .callables import UserFunction, as_vector, overwritten_error
 from .curvature import Curvature, Tally
 from .differenced_curvature import DifferencedCurvature, ProductStep
-from .differences import CentralDifferences, DifferenceSteps
+from .differences import Differencer, DifferenceSteps
 from .metric import Metric, check_scale
 from .noise import Line, jump
 from .point import Point
@@ -84,10 +84,8 @@ class Problem(ABC, Generic[P]):
         eps = backend.eps
         self._round_off = _ROUND_OFF_ULPS * eps
         self._gradient_accuracy = accuracy = eps ** (2 / 3) if is_differenced else eps
-        self._differences = CentralDifferences(
-            backend, self.box, eps, eps**0.5, may_be_one_sided=True
-        )
-        self._columns = CentralDifferences(backend, self.box, accuracy, wanted=accuracy**0.4)
+        self._differences = Differencer(backend, self.box, eps, eps**0.5, may_be_one_sided=True)
+        self._columns = Differencer(backend, self.box, accuracy, wanted=accuracy**0.4)
         self.state = ProblemState(self._differences.state, self._columns.state)
 
     # ---- What a subclass supplies

@@ -39,7 +39,7 @@ class Stencil:
         # The change in f, by the variable that was moved and where to.
         self.known: dict[tuple[int, float], np.ndarray] = {}
         # The derivatives of the columns last taken, each in its own variable.
-        self.bends = np.empty(0)
+        self.second_derivatives = np.empty(0)
         # Of the last trial and the best: the steps asked for, and the entries that they gave.
         self._trial_steps, self.steps, self._sides = np.zeros((3, x.size))
         self._trial, self._best = self._zeros(), self._zeros()
@@ -59,8 +59,8 @@ class Stencil:
                 self._trial[self._entries(due)] = slopes
                 self._sides[due], h = side[due], h[due]
                 gaps = secants[0] - secants[1]
-                bends, self.bends = self._norms(due, gaps), gaps * (2 / (a - b))
-                sizes[:, due] = h, self._norms(due, slopes) * h, bends * h
+                curvatures, self.second_derivatives = self._norms(due, gaps), gaps * (2 / (a - b))
+                sizes[:, due] = h, self._norms(due, slopes) * h, curvatures * h
             has_failed = ~(sizes[1] < np.inf)
             which = has_failed | (which & ~due)
             if not which.any():
