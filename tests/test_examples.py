@@ -67,6 +67,13 @@ def test_deblur(run):
     assert bounded < unbounded < blurred and " 0% of pixels negative" in text
 
 
+def test_learn_penalty(run):
+    require("torch")
+    text = run("learn_penalty", "--size", 48, "--steps", 12, picture="learn_penalty.png")
+    noisy, first, learned = numbers(r"([\d.]+) dB", text)
+    assert noisy < first < learned - 3
+
+
 def test_mri(run):
     text = run("mri", "--size", 64, picture="mri.png")
     zero_filled, reconstructed = numbers(r"relative error, .*: ([\d.]+)", text)

@@ -152,7 +152,14 @@ def through_scipy(**options):
     return trgpu.scipy_method(CHAIN.f, CHAIN.x0, **given, **options)
 
 
+def with_a_warm_start():
+    warm_start = trgpu.WarmStart()
+    solve(method="auto", warm_start=warm_start)
+    return solve(method="auto", warm_start=warm_start)
+
+
 DECISIONS = {
+    "warm start": with_a_warm_start,
     "plain": solve,
     "callback on one rank": partial(solve, callback=on_last(lambda state: state.nit == 3)),
     "one fast clock": partial(with_one_fast_clock, max_time=60),
@@ -209,6 +216,7 @@ FAILURES = {
     "crossed bounds": partial(solve, bounds=on_last((1, 0), (0, 1))),
     "bounds' shape": partial(solve, bounds=on_last((np.zeros(99), 1), (0, 1))),
     "dtype": partial(solve, x0=CHAIN.x0.astype(on_last("f4", "f8"))),
+    "warm_start": lambda: solve(warm_start=on_last(trgpu.WarmStart())),
     "gtol": partial(solve, gtol=on_last(1e-3, 1e-4)),
     "max_time": partial(solve, max_time=on_last(1e3)),
     "max_calls": partial(solve, max_calls=on_last(9)),

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import trgpu
+from tests.cases.generated import make_case
 from tests.cases.hessians import grid
 from tests.cases.objectives import beside, host
 from tests.cases.sparse_systems import System, bent, flow, resumed_again_and_again
@@ -234,3 +235,7 @@ def test_on_a_gpu(gpu, form):
     result = root(system, form, device=gpu, trust_region=trgpu.TrustRegion(initial_radius=20))
     assert result.success and result.method == "hybrid"
     assert_allclose(result.x, system.solution, atol=1e-10)
+
+
+def test_a_residual_whose_square_underflows_on_the_way_to_infinity():
+    assert not make_case(80805).solve().success

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,7 @@ from .._problems.budget import Budget
 from .._problems.callables import UserFunction, check_callable
 from .._problems.path import Path
 from .._problems.problem import Domain, Export, Problem
+from .._strategies.recall import Memory, Recall
 from .._subproblems.context import Context
 from .._subproblems.methods import NamedMethod
 from .._subproblems.subproblem import Estimates, krylov_limits
@@ -38,6 +39,7 @@ from .bounds import box_from
 from .keywords import Keywords
 from .observers import observing
 from .plan import Plan
+from .warm_start import borrowed, check_warm_start
 
 # For the advice in an out-of-memory error.
 _VECTORS_NEEDED = 14
@@ -92,6 +94,7 @@ def _solve(
         check_callable("precond", keywords.precond, ", False or None")
     if keywords.callback is not None:
         check_callable("callback", keywords.callback, " or None")
+    check_warm_start(keywords.warm_start)
     saving = _checkpoint_options(keywords)
     variables = x0 if isinstance(x0, Variables) else Variables("x0", x0)
     backend, start = backend_for(variables, keywords.device), variables.array
@@ -110,6 +113,7 @@ def _solve(
         backend.activate(_VECTORS_NEEDED),
         observing(backend, keywords.callback, progress) as observers,
         variables.explaining(),
+        borrowed(keywords.warm_start, backend) if keywords.warm_start else nullcontext() as memory,
     ):
         args = keywords.args if isinstance(keywords.args, tuple) else (keywords.args,)
         adapter = Adapter(variables, backend, args)
@@ -120,9 +124,9 @@ def _solve(
         given = keywords.precond if callable(keywords.precond) else None
         precond = setting.wrap("precond", given, watched_calls=1)
         checkpoint = Checkpoint(saving, problem, method.name) if saving else None
-        selector = Selector(backend, problem.has_only_products and problem.has_differences)
-        preconditioning = Preconditioning(problem, precond, selector, plan.learns)
-        parts = (plan, region, limits, preconditioning, adapter, observers, checkpoint)
+        selectors = _selectors(problem, plan, memory, bool(checkpoint and checkpoint.exists))
+        preconditioning = Preconditioning(problem, precond, selectors, plan.learns)
+        parts = (plan, region, limits, preconditioning, adapter, observers, checkpoint, memory)
         try:
             result = assemble(problem, start, *parts).solve()
         except BaseException as error:
@@ -131,6 +135,25 @@ def _solve(
             raise
         adapter.add_aux(result, may_evaluate=budget is None or budget.calls_left > 0)
         return result
+
+
+def _selectors(
+    problem: Problem, plan: Plan, memory: Memory | None, is_resumed: bool
+) -> list[Selector]:
+    """New ones, or those of a warm start if it was left by the same kind of solve."""
+    backend, is_gradient_only = (
+        problem.backend,
+        problem.has_only_products and problem.has_differences,
+    )
+    steps = plan.method.name, plan.learns, plan.solves_equations
+    source = problem.front_end, problem.update_name, is_gradient_only
+    kind = *steps, *source, backend.distributed, backend.global_size, backend.offset
+    if memory is not None and all(backend.gather(float(memory.kind == kind and not is_resumed))):
+        return memory.selectors
+    selectors = [Selector(backend, is_gradient_only) for _ in range(1 + plan.solves_equations)]
+    if memory is not None:
+        memory.begin_afresh(kind, selectors)
+    return selectors
 
 
 def _domain(start: Any, keywords: Keywords, setting: Setting, method: NamedMethod) -> Domain:
@@ -157,6 +180,7 @@ def assemble(
     export: Export,
     observers: list[Observer],
     checkpoint: Checkpoint | None,
+    memory: Memory | None = None,
 ) -> Solver:
     """A solver for one run. ``preconditioning`` may bring what another run has learned of B."""
     backend, box, method = problem.backend, problem.box, plan.method
@@ -171,6 +195,8 @@ def assemble(
     context = Context(problem, path, Estimates(), preconditioning, inner, *rules)
 
     strategies = plan.strategies(context, region)
+    if memory is not None:
+        strategies.insert(0, Recall(context, memory, plan.solves_equations))
     ratio_test = RatioTest(problem, path, region.accept_above, method.is_line_search)
     radius = Radius(region, method.is_line_search, box is not None)
     termination = Termination(context, tolerances, limits, clock, method)

@@ -28,6 +28,7 @@ class Keywords:
     checkpoint_every: Any
     resume: Any
     comm: Any
+    warm_start: Any
 
     @classmethod
     def among(cls, given: dict[str, Any]) -> "Keywords":

@@ -26,6 +26,7 @@ from . import arguments
 from .assembly import Setting, solve
 from .keywords import Keywords
 from .plan import FOR_FITS, Plan
+from .warm_start import WarmStart
 
 
 def least_squares(
@@ -58,6 +59,7 @@ def least_squares(
     checkpoint_every: float = 60.0,
     resume: bool = False,
     comm: Any = None,
+    warm_start: WarmStart | None = None,
 ) -> Result:
     """Minimise ½‖r(x)‖² with Gauss-Newton models.
 
@@ -90,7 +92,7 @@ def least_squares(
         By default, only if the start is already stationary.
     args, device, precond, bounds, gtol, rtol, norm, maxiter, max_time, trust_region, callback
         As in `minimize`, with g = Jᵀr and B = JᵀJ.
-    ftol, max_calls, progress, checkpoint, checkpoint_every, resume, comm
+    ftol, max_calls, progress, checkpoint, checkpoint_every, resume, comm, warm_start
         As in `minimize`.
 
     Returns
@@ -144,6 +146,7 @@ def root(
     checkpoint_every: float = 60.0,
     resume: bool = False,
     comm: Any = None,
+    warm_start: WarmStart | None = None,
 ) -> Result:
     """Solve r(x) = 0.
 
@@ -162,6 +165,8 @@ def root(
     args, device, jac_sparsity, scale, precond, bounds, norm, maxiter, max_time, second_order
         As in `least_squares`.
     max_calls, trust_region, callback, progress, checkpoint, checkpoint_every, resume, comm
+        As in `minimize`.
+    warm_start : WarmStart, optional
         As in `minimize`.
 
     Returns

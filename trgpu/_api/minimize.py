@@ -17,6 +17,7 @@ from . import arguments
 from .assembly import Setting, solve
 from .keywords import Keywords
 from .plan import MATRIX_AUTO, MATRIX_FREE_AUTO, NAMED, SECANT_AUTO, SMALL_AUTO, Plan
+from .warm_start import WarmStart
 
 # A differenced Hessian costs 2n gradients, so it pays only at smaller sizes.
 _SMALL_BY_DIFFERENCES = 20
@@ -51,6 +52,7 @@ def minimize(
     checkpoint_every: float = 60.0,
     resume: bool = False,
     comm: Any = None,
+    warm_start: WarmStart | None = None,
 ) -> Result:
     """Minimise a smooth function by trust regions.
 
@@ -121,6 +123,8 @@ def minimize(
         Go on from ``checkpoint`` if that file exists.
     comm : mpi4py communicator, optional
         ``x0`` is then this rank's part of x, and ``f`` returns the global value.
+    warm_start : WarmStart, optional
+        What earlier solves of similar problems have learned. This solve reads it and updates it.
 
     Returns
     -------

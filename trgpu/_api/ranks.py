@@ -28,6 +28,7 @@ def shared_settings(
         "scale": None if scale is None else "a callable" if callable(scale) else "an array",
         "precond": "given" if callable(keywords.precond) else keywords.precond,
         "checkpoint": None if keywords.checkpoint is None else "given",
+        "warm_start": None if keywords.warm_start is None else "given",
         "resume": bool(keywords.resume),
     }
 

@@ -34,8 +34,8 @@ class Checkpoint:
         self._stored_label = self._label
         self._files = CheckpointFiles(options.path, backend)
         self._files.check_writable()
-        self._exists = self._files.exists()
-        if self._exists and not options.resume:
+        self.exists = self._files.exists()
+        if self.exists and not options.resume:
             raise ValueError(
                 f"checkpoint {self._files.path!r} already exists. Pass resume=True to go on from "
                 "it, or remove it to start afresh."
@@ -49,7 +49,7 @@ class Checkpoint:
 
     def load(self, parts: Parts) -> Snapshot | None:
         """The stored run, if there is one to go on from. ``parts`` are filled in place."""
-        if not self._exists:
+        if not self.exists:
             self._files.remove_strays(None)
             return None
         contents = self._read_own_part()

@@ -141,7 +141,8 @@ def refuse_tracer(value: Any) -> None:
             "a solve cannot run inside jax.jit, jax.vmap or jax.grad, since its loop is Python "
             "that needs actual values. Call it outside them: from_jax compiles your function "
             "itself. For a batch, loop over the problems or add up their objectives; "
-            "jax.pure_callback can call a solve from compiled code."
+            "jax.pure_callback can call a solve from compiled code. To differentiate a solution, "
+            "use trgpu.argmin, and pass all that varies in its args."
         )
 
 

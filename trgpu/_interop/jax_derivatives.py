@@ -62,19 +62,19 @@ def from_jax(
     >>> result.x.dtype, bool(jnp.allclose(result.x, jnp.arange(3), atol=1e-3))
     (dtype('float32'), True)
     """
-    expander = _JaxFunction(fn, residual, has_aux)
+    expander = JaxFunction(fn, residual, has_aux)
     import_extra("jax", "from_jax", "jax")
     return derivatives_from(expander)
 
 
-class _JaxFunction(Expander):
+class JaxFunction(Expander):
     _program: Program | None = None
 
-    def expand(self, site: Site, x: Any) -> "_Linearisation":
+    def expand(self, site: Site, x: Any) -> "Linearisation":
         if self not in site.notes:
             with _jax_context(site, x.dtype):
                 site.notes[self] = self._prepare(site)
-        return _Linearisation(self, site, x, *site.notes[self])
+        return Linearisation(self, site, x, *site.notes[self])
 
     def _prepare(self, site: Site) -> tuple[Program, dict[int, Any]]:
         """The program, and the arrays of ``args`` on its device."""
@@ -87,14 +87,14 @@ class _JaxFunction(Expander):
         return program, {k: _operand(site, array) for k, array in arrays.items()}
 
 
-class _Linearisation(Expansion):
+class Linearisation(Expansion):
     def __init__(
         self, expander: Expander, site: Site, x: Any, program: Program, arrays: dict[int, Any]
     ) -> None:
         super().__init__(expander, site, x)
         self._program, self._arrays = program, arrays
         with _jax_context(site, x.dtype):
-            self._start = _operand(site, x)
+            self.start = _operand(site, x)
             self._linearise()
 
     def _linearise(self) -> None:
@@ -102,11 +102,11 @@ class _Linearisation(Expansion):
         while True:
             self._mode = program.mode if site.has_products or is_residual else Mode.NOT_AT_ALL
             try:
-                outputs = program.linearise(self._start, self._arrays, self._mode)
+                outputs = program.linearise(self.start, self._arrays, self._mode)
                 break
             except Exception as error:
                 is_last = self._mode is Mode.NOT_AT_ALL
-                if is_last or not program.falls_back(error, self._start, self._arrays):
+                if is_last or not program.falls_back(error, self.start, self._arrays):
                     raise
         self._first_order, self._linear, (value, self.aux) = outputs
         refuse_tracer(self._first_order)
@@ -116,6 +116,24 @@ class _Linearisation(Expansion):
     def gradient(self) -> Any:
         return array_from_jax(self._first_order, self.site.device)
 
+    def nested(self, flat: Any) -> Any:
+        return self._program.nested(flat)
+
+    def gradient_change(self, tangents: dict[int, Any]) -> Any:
+        """The gradient's derivative along ``tangents``, of the leaves of ``args`` by number."""
+        jax, arrays = sys.modules["jax"], self._arrays
+        moved = [k for k in tangents if k in arrays]
+        with _jax_context(self.site, self.x.dtype):
+            if not moved:
+                return jax.numpy.zeros_like(self.start)
+
+            def gradient(*values: Any) -> Any:
+                return self._program.gradient(
+                    self.start, arrays | dict(zip(moved, values, strict=True))
+                )
+
+            return jax.jvp(gradient, [arrays[k] for k in moved], [tangents[k] for k in moved])[1]
+
     def backward(self, u: Any) -> Any:
         with _jax_context(self.site, self.x.dtype):
             try:
@@ -123,7 +141,7 @@ class _Linearisation(Expansion):
             except Exception as error:
                 if not self._program.is_missing_derivative(error):
                     raise
-                reason = self._program.described(error, self._start, self._arrays)
+                reason = self._program.described(error, self.start, self._arrays)
                 raise MissingDerivative(reason) from error
 
     def product(self, v: Any) -> Any:
@@ -138,7 +156,7 @@ class _Linearisation(Expansion):
                     # Reverse mode gives Jᵀ, which has to be transposed. A Hessian is symmetric.
                     product = self._apply(v, is_residual and self._mode is not Mode.FORWARD)
                 except Exception as error:
-                    if not program.falls_back(error, self._start, self._arrays):
+                    if not program.falls_back(error, self.start, self._arrays):
                         raise
                     continue
                 if program.missing:
@@ -151,7 +169,7 @@ class _Linearisation(Expansion):
     def _apply(self, v: Any, transposes: bool) -> Any:
         # JAX may read v in the background, but has finished before its product is read.
         is_forward, is_table = self._mode is Mode.FORWARD, self.expander.is_residual and v.ndim > 1
-        like = self._start if is_forward else self._first_order
+        like = self.start if is_forward else self._first_order
         operand = jax_operand(v, _home(self.site))
         product = self._program.apply(self._linear, operand, like, is_forward, transposes, is_table)
         return array_from_jax(product, self.site.device)

@@ -57,6 +57,9 @@ class Program:
         self._compiled.clear()
         return self.linearise(x, arrays, mode)
 
+    def gradient(self, x: Any, arrays: dict[int, Any]) -> Any:
+        return self._run(self._linearise, Mode.NOT_AT_ALL)(x, arrays)[0]
+
     def apply(self, linear: Any, v: Any, like: Any, *how: bool) -> Any:
         """Apply ``linear``, whose input is shaped as ``like``. ``how`` is `_apply`'s flags."""
         return self._run(self._apply, *how)(linear, v, like)
@@ -132,12 +135,12 @@ class Program:
         args = self._structure.unflatten(
             [leaf for _, leaf in sorted((self._constants | arrays).items())]
         )
-        output, aux = self._expander.split(self._expander.fn(self._nested(x), *args))
+        output, aux = self._expander.split(self._expander.fn(self.nested(x), *args))
         value = self._flat_residual(output) if self._expander.is_residual else self._number(output)
         check_precision(value.dtype.itemsize, x.dtype.itemsize)
         return value, aux
 
-    def _nested(self, x: Any) -> Any:
+    def nested(self, x: Any) -> Any:
         layout, jax = self._layout, self._jax
         if layout.is_plain:
             return x

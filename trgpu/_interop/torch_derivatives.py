@@ -53,12 +53,12 @@ def from_torch(
     >>> result.x.dtype, torch.allclose(result.x, torch.arange(3.0), atol=1e-3)
     (torch.float32, True)
     """
-    expander = _TorchFunction(fn, residual, has_aux)
+    expander = TorchFunction(fn, residual, has_aux)
     import_extra("torch", "from_torch", "torch")
     return derivatives_from(expander)
 
 
-class _TorchFunction(TorchExpander):
+class TorchFunction(TorchExpander):
     def expand(self, site: Site, x: Any) -> Graph:
         *firsts, last = site.notes.get(self) or _devices_for(site)
         for device in firsts:

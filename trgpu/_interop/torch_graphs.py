@@ -51,7 +51,7 @@ class Graph(Expansion):
         self, expander: TorchExpander, site: Site, x: Any, tensors: list[Any], device: Any
     ) -> None:
         super().__init__(expander, site, x)
-        self._torch, self._tensors, self._device = sys.modules["torch"], tensors, device
+        self._torch, self._tensors, self.device = sys.modules["torch"], tensors, device
         self._evaluate()
 
     def _call(self) -> Any:
@@ -107,6 +107,17 @@ class Graph(Expansion):
 
     def gradient(self) -> Any:
         return array_from_tensor(self._gradient(), self.site.device)
+
+    def recorded_gradient(self) -> Any:
+        """As a tensor that autograd can follow. It raises if that would leave anything out."""
+        self._gradient()
+        self.product(namespace(self.x).zeros_like(self.x))
+        return self._gradient()
+
+    def depends_on_more_than_x(self) -> bool:
+        """Whether fn has read any other tensor that requires grad."""
+        leaves = (getattr(node, "variable", None) for node in self._nodes())
+        return any(leaf is not None and leaf is not self._tensors[0] for leaf in leaves)
 
     def product(self, v: Any) -> Any:
         if not self.site.has_products:
@@ -262,7 +273,7 @@ class Graph(Expansion):
         return namespace(self.x).asarray(np.asarray(values, self.x.dtype))
 
     def _tensor(self, array: Any) -> Any:
-        return tensor_from_array(namespace(array).asarray(array), self._device)
+        return tensor_from_array(namespace(array).asarray(array), self.device)
 
     @contextmanager
     def _recording(self) -> Iterator[None]:

@@ -106,5 +106,5 @@ class _ParameterGraph(Graph):
         for k, (tensor, gradient) in enumerate(zip(self._tensors, gradients, strict=True)):
             self.expander.used[k] |= gradient is not None
             part = torch.zeros_like(tensor) if gradient is None else gradient.to_dense()
-            parts.append(part.to(self._device))
+            parts.append(part.to(self.device))
         return flat_tensor(self.site.layout, parts).to(getattr(torch, self.x.dtype.name))

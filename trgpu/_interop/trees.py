@@ -51,6 +51,11 @@ def mapped(change: Callable[[Any], Any], node: Any) -> Any:
     return container.rebuild([mapped(change, item) for item in container.items])
 
 
+def leaves_of(node: Any) -> list[Any]:
+    container = opened(node)
+    return [node] if container is None else [x for item in container.items for x in leaves_of(item)]
+
+
 def _mapping_maker(mapping: Mapping[Any, Any]) -> Callable[[dict[Any, Any]], Any]:
     """The type of ``mapping`` if that can be built from a dict, and otherwise dict."""
     kind: Any = type(mapping)

@@ -72,6 +72,8 @@ class Run:
     def begin(self) -> None:
         """Evaluate x0, or the checkpoint's point."""
         problem, checkpoint = self._problem, self._checkpoint
+        for strategy in self._strategies:
+            strategy.begin(self.parts)
         stored = checkpoint.load(self.parts) if checkpoint else None
         if stored is not None:
             self.point = problem.point_type(stored.x, None, ())
@@ -121,6 +123,8 @@ class Run:
         if self.point.fingerprint:
             self._problem.check_intact(self.point)
         self._save_latest()
+        for strategy in self._strategies:
+            strategy.end()
         return self._result(ending)
 
     @contextlib.contextmanager

@@ -172,6 +172,19 @@ class CompressedHessian:
         self._give_up_pattern()
         return False
 
+    def confirms_pattern(self, prober: Prober, exactly: bool) -> bool | None:
+        """Whether one column of B has the known pattern. None if there is none."""
+        state, row = self.state, int(0.6180 * self.backend.size)
+        if state.products is None or state.pattern is None or state.is_dense:
+            return None
+        columns, sizes = state.pattern[:, row].tolist(), abs(state.products[:, row]).tolist()
+        least, border = prober.resolution * max(sizes), {*state.stencil.border}
+        known = {j for j, size in zip(columns, sizes, strict=True) if size > least}
+        if (support := prober.support(row, len(columns) + len(border))) is None:
+            return False
+        found = set(support) - border
+        return found == known or (not exactly and found <= set(columns))
+
     def release(self) -> None:
         self.state.products, self.state.border = None, ()
 

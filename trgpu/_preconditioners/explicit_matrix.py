@@ -137,6 +137,13 @@ class ExplicitMatrix:
         state.values, state.readings = values, state.readings + 1
         return True
 
+    def confirms_pattern(self, prober: Prober, exactly: bool) -> bool | None:
+        if self.state.starts is None:
+            return None
+        matrix = prober.curvature.entries(self.entries)
+        is_like = matrix is not None and self.entries <= (1.1 if exactly else 3) * matrix.nnz
+        return is_like and self.pattern.values_of(matrix) is not None
+
     def release(self) -> None:
         self.state.values = None
 

@@ -17,9 +17,15 @@ class Preconditioning:
     """``precond`` is the user's. Without it, one is learned if ``may_learn``."""
 
     def __init__(
-        self, problem: Problem, precond: UserFunction | None, selector: Selector, may_learn: bool
+        self,
+        problem: Problem,
+        precond: UserFunction | None,
+        selectors: list[Selector],
+        may_learn: bool,
     ) -> None:
-        self._problem, self.precond, self.selector = problem, precond, selector
+        self._problem, self.precond, self.selector = problem, precond, selectors[0]
+        # A system of equations has a second, for J itself.
+        self.selectors = selectors
         self.may_learn = may_learn and precond is None
         # Other MPI ranks could not know that this one had run out.
         self._may_give_back = may_learn and not problem.backend.distributed
@@ -28,14 +34,13 @@ class Preconditioning:
     def give_back(self) -> bool:
         """Memory has run out. Do without the Lanczos basis and the pairs, and the next time without
         all that was learned. False if that has been done already."""
-        selector = self.selector
         if self.has_given_all_back or not self._may_give_back:
             return False
-        if selector.is_short_of_memory:
-            selector.forget()
+        if self.selector.is_short_of_memory:
             self.may_learn, self.has_given_all_back = False, True
-        selector.is_short_of_memory = True
-        selector.pairs.forget()
+        for selector in self.selectors:
+            selector.is_short_of_memory = True
+            (selector if self.has_given_all_back else selector.pairs).forget()
         return True
 
     @property

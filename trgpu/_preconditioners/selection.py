@@ -89,14 +89,18 @@ class SelectorState:
 class Selector:
     """It keeps only what it has learned of B, so it can go on to serve a changed problem."""
 
-    def __init__(self, backend: Backend, is_gradient_only: bool = False) -> None:
+    def __init__(
+        self, backend: Backend, is_gradient_only: bool = False, state: SelectorState | None = None
+    ) -> None:
         self.is_gradient_only, self.is_short_of_memory = is_gradient_only, False
-        self._backend, self.state, self.pairs = backend, SelectorState(), Pairs(backend)
+        self._backend, self.state, self.pairs = backend, state or SelectorState(), Pairs(backend)
         self._compressed, self._explicit = CompressedHessian(backend), ExplicitMatrix(backend)
         self._fields = self._new_candidates()
         # The B that the one in use was last learned from, and whether that was damped.
         self._learned_from: Callable[[], Curvature | None] = lambda: None
         self._was_damped = False
+        # Whether an error has ended a probe of B, and so may have left something half made.
+        self._is_unsettled = False
 
     def states(self, prefix: str) -> dict[str, object]:
         """What a checkpoint keeps."""
@@ -122,7 +126,7 @@ class Selector:
         ``face`` gives the metric on the variables that a ``trial`` is to move.
         """
         self.meet(B)
-        state = self.state
+        state, self._is_unsettled = self.state, True
         if self._learned_from() is B:
             state.served = 0.0
         elif state.name and state.served >= self.in_use.lifetime * state.price:
@@ -136,6 +140,7 @@ class Selector:
                 self._attempt(self._source.survey, prober)
             else:
                 self._challenge(challenger, prober, face(), trial)
+        self._is_unsettled = False
 
     def note_solve(self, products: int) -> None:
         """Take in a Newton step."""
@@ -271,12 +276,41 @@ class Selector:
     def refresh(self, B: Curvature, metric: Metric) -> None:
         """Before a long solve of Newton's system, for which an old or damped matrix won't do."""
         if self.uses_matrix and B.sparsity and (self._learned_from() is not B or self._was_damped):
+            self._is_unsettled = True
             self._relearn(B, metric, None)
+            self._is_unsettled = False
 
     def drop(self) -> None:
         """Go on with no preconditioner."""
         self._use(self._candidates[""], [self.in_use])
         self.pairs.forget()
+
+    # ---- From one solve to the next
+
+    def for_another_solve(self, backend: Backend) -> "Selector":
+        if self._is_unsettled:
+            self.forget()
+        self.is_short_of_memory, self.state.last_used = False, ""
+        # An MPI back end lasts for one solve. All that it learns, a diagonal, is in the state.
+        return Selector(backend, self.is_gradient_only, self.state) if backend.distributed else self
+
+    def confirms_pattern(self, B: Curvature, exactly: bool) -> bool | None:
+        """Whether B has the sparsity pattern that was learned, or unless ``exactly`` most of it.
+        None if none was."""
+        if self.has_matrix != (B.sparsity is not None):
+            return False
+        try:
+            return self._source.confirms_pattern(Prober(B, math.inf), exactly)
+        except NumericalTrouble:
+            return False
+
+    def expire(self) -> None:
+        """B has changed, though not its pattern."""
+        self.state.served = math.inf
+        self.pairs.forget()
+
+    def release_spare(self) -> None:
+        self._backend.release_spare()
 
     def forget(self) -> None:
         """Let go of all that has been learned, even if an error has left it half made."""
@@ -285,7 +319,7 @@ class Selector:
             vars(state).update(vars(type(state)()))
         vars(self.state).update(vars(SelectorState(learned=self.state.learned)))
         self._explicit.forget()
-        self._fields = self._new_candidates()
+        self._fields, self._is_unsettled = self._new_candidates(), False
 
     # ---- Bookkeeping
 

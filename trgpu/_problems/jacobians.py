@@ -70,6 +70,10 @@ class Jacobian(Curvature):
     def masked_rows(self) -> int:
         return 0 if self._setting.masked is None else int(self._setting.masked.sum())
 
+    @property
+    def is_square(self) -> bool:
+        return all(self.backend.gather(float(self._setting.residual.size == self.backend.size)))
+
     def count_product(self) -> None:
         self._setting.on_product()
 

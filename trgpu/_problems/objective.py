@@ -62,6 +62,7 @@ class Objective(Problem[ObjectivePoint]):
         self._quasi_newton = None
         if isinstance(hess, str):
             self._quasi_newton = QUASI_NEWTON[hess](self.backend, self._state.secants)
+            self.update_name = hess
         self._operator_guard = Guard("hess", self.backend, 1, self.budget)
         self._hessian_every = hessian_every
         self.is_approximate = isinstance(hess, str) or hessian_every > 1

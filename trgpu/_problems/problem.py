@@ -71,6 +71,8 @@ class Problem(ABC, Generic[P]):
     is_fit = False
     # Whether steps use a quasi-Newton B, or a Hessian from an earlier point.
     is_approximate = False
+    # The name of the quasi-Newton update that gives B, if one does.
+    update_name = ""
     # Whether B comes one product at a time, at about the cost of a gradient.
     has_only_products = False
     # False for a square system with no Jᵀ. A point's ``gradient`` then holds the residual.

@@ -71,7 +71,8 @@ class Newton(Strategy):
         return {"newton": self._state}
 
     def first_radius(self, point: Point, B: Curvature) -> float:
-        return min(natural_radius(point, B), self._context.max_radius)
+        least = self._context.estimates.least_first_radius
+        return min(max(natural_radius(point, B), least), self._context.max_radius)
 
     def limits(self, point: Point) -> KrylovLimits:
         """How accurately to solve the subproblem at ``point``."""

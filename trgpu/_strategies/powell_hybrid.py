@@ -20,7 +20,6 @@ from .._backends.base import Vector, power_of_two
 from .._krylov.gmres import Gmres
 from .._preconditioners.diagonal import Diagonal
 from .._preconditioners.interface import Preconditioner
-from .._preconditioners.selection import Selector
 from .._problems.equations import SquareJacobian
 from .._problems.metric import Metric
 from .._problems.point import Point
@@ -69,7 +68,7 @@ class PowellHybrid(Strategy):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._state, self._selector = HybridState(), Selector(self._problem.backend)
+        self._state, self._selector = HybridState(), context.preconditioning.selectors[1]
 
     def propose(self, point: Point, radius: float) -> Proposal | None:
         assert isinstance(point, FitPoint)
@@ -85,7 +84,7 @@ class PowellHybrid(Strategy):
             model = move.proposal.model
             self._selector.state.excess += model.curvature.products if model else 0
             return None
-        state.forcing.update(math.sqrt(move.end.value / move.start.value), False)
+        state.forcing.update(math.sqrt(move.end.value / (move.start.value or math.inf)), False)
         if step.decrease >= _SLIGHT * move.start.value:
             state.slight_steps = 0
         elif move.outcome.ratio < 0.75:
@@ -141,7 +140,8 @@ class PowellHybrid(Strategy):
         """GMRES pauses whenever a better preconditioner may be had, and goes on with that."""
         selector, metric = self._selector, Metric(J.backend)
         limits = self._context.limits._replace(tolerance=tolerance)
-        start = partial(Gmres, J.backend, J, point.residual, limits.basis_size, J.accuracy)
+        room = 0 if selector.is_short_of_memory else limits.basis_size
+        start = partial(Gmres, J.backend, J, point.residual, room, J.accuracy)
 
         def trial(M: Preconditioner, most: int, tolerance: float, goal: float) -> tuple[float, int]:
             run = start()

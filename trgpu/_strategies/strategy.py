@@ -5,6 +5,7 @@ in the list always makes one.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 
 from .._problems.point import Point
 from .._subproblems.context import Context
@@ -31,6 +32,12 @@ class Strategy(ABC):
     def rejected(self, proposal: Proposal) -> bool:
         """All the steps of its ``proposal`` have failed. True if there is another kind to try."""
         return False
+
+    def begin(self, parts: Mapping[str, object]) -> None:  # noqa: B027
+        """The run is to start. ``parts`` are all that it will learn."""
+
+    def end(self) -> None:  # noqa: B027
+        """The run has ended, and not by an error."""
 
     @abstractmethod
     def states(self) -> dict[str, object]:

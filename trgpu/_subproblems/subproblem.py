@@ -40,6 +40,8 @@ class Estimates:
     # most iterations for an inexact solve on one face.
     cauchy_multiple: float = stored("cauchy_multiple", math.inf)
     face_iterations: int = stored("face_iterations", 10)
+    # What the last solve of a warm start suggests.
+    least_first_radius: float = 0.0
 
     def note_step(self, start: Point, length: float, newton_length: float) -> None:
         """Take the next subproblem's units from a step, which saves a product. A Newton step on
