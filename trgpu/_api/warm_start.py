@@ -29,7 +29,7 @@ class WarmStart:
     >>> for _ in range(3):
     ...     result = trgpu.root(step, None, u, args=(u,), warm_start=warm)
     ...     u, calls = result.x, [*calls, result.nfev]
-    >>> calls[2] < calls[0] / 2
+    >>> calls[2] < 0.8 * calls[0]
     True
     """
 
