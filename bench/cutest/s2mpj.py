@@ -7,7 +7,7 @@ arrays. ``bench/test_harness.py`` holds the outcome to S2MPJ's own on every list
 
 import importlib
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -59,7 +59,7 @@ def _scalar(value: Any) -> float:
     return value if isinstance(value, float) else float(np.ravel(value)[0])
 
 
-def groups_of(source: Any) -> list[Group]:
+def groups_of(source: Any, numbers: Iterable[int]) -> list[Group]:
     def entry(table: str, number: int, default: Any) -> Any:
         column = getattr(source, table, ())
         return default if number >= len(column) or column[number] is None else column[number]
@@ -67,7 +67,7 @@ def groups_of(source: Any) -> list[Group]:
     rows = source.A.toarray() if hasattr(source, "A") else np.zeros((0, 0))
     rows = np.pad(rows, ((0, 0), (0, source.n - rows.shape[1])))
     groups = []
-    for number in map(int, getattr(source, "objgrps", ())):
+    for number in map(int, numbers):
         members = entry("grelt", number, ())
         weights = entry("grelw", number, np.ones(len(members)))
         elements = [
@@ -94,11 +94,13 @@ def groups_of(source: Any) -> list[Group]:
 
 
 class Evaluator:
-    def __init__(self, source: Any) -> None:
+    """Of the objective, or of the one constraint that is given by its ``group``."""
+
+    def __init__(self, source: Any, group: Group | None = None) -> None:
         source.getglobs()
         self._source = source
-        self._groups = groups_of(source)
-        self._quadratic = source.H.tocsr() if hasattr(source, "H") else None
+        self._groups = [group] if group else groups_of(source, getattr(source, "objgrps", ()))
+        self._quadratic = source.H.tocsr() if hasattr(source, "H") and not group else None
 
     @staticmethod
     def _affine_part(group: Group, x: np.ndarray) -> float:

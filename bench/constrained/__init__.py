@@ -1,0 +1,1 @@
+"""Problems with general constraints, beside SLSQP, trust-constr and Ipopt."""

@@ -1,0 +1,114 @@
+"""Run trgpu, Ipopt, SLSQP and trust-constr on problems with general constraints.
+
+A small problem is solved at a violation of at most 1e-6, with f within 1e-5 of the best that any
+solver found or at a verified KKT point. A success anywhere else is false.
+"""
+
+import argparse
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import store
+from ..markdown import table
+from ..solvers import with_one_blas_thread
+from . import ipopt, large
+from .cutest import MOST_VIOLATION, VALUE_TOLERANCE, is_kkt_point, model_of, names
+from .model import by_scipy, by_trgpu
+
+SOLVERS = {
+    "trgpu": by_trgpu,
+    "trgpu, first derivatives only": partial(by_trgpu, derivatives=1),
+    "trgpu, no derivatives": partial(by_trgpu, derivatives=0),
+    "Ipopt": ipopt.by_callbacks,
+    "SLSQP": partial(by_scipy, method="SLSQP"),
+    "trust-constr": partial(by_scipy, method="trust-constr", seconds=5),
+}
+Record = dict[str, Any]
+
+
+def attempt(solver: str, name: str) -> Record:
+    model = model_of(name)
+    try:
+        run = SOLVERS[solver](model)  # type: ignore[operator]
+    except (ValueError, np.linalg.LinAlgError):
+        if solver.startswith("trgpu"):
+            raise
+        return {"success": False, "is_feasible": False}
+    with np.errstate(all="ignore"):
+        is_feasible = model.violation(run.x) <= MOST_VIOLATION
+        found = {"f": model.f(run.x), "is_kkt": is_feasible and is_kkt_point(model, run.x)}
+    counts = {"values": run.values, "gradients": run.gradients}
+    return {"success": run.success, "is_feasible": is_feasible, **found, **counts}
+
+
+def records_of(suite: str, solver: str, jobs: int, rerun: bool) -> dict[str, Record]:
+    """A peer's are reused."""
+    study = f"constrained-{suite}"
+    if solver.startswith("trgpu") or rerun or solver not in store.load(study):
+        with ProcessPoolExecutor(jobs) as pool:
+            runs = dict(zip(names(suite), pool.map(partial(attempt, solver), names(suite)), strict=True))
+        store.save(study, solver, runs=runs)
+    return store.load(study)[solver]["runs"]
+
+
+def small(suite: str, solvers: list[str], jobs: int, rerun: bool) -> None:
+    runs = {solver: records_of(suite, solver, jobs, rerun) for solver in solvers}
+    solved: dict[str, set[str]] = {solver: set() for solver in solvers}
+    for name in names(suite):
+        feasible = {solver: each[name] for solver, each in runs.items() if each[name]["is_feasible"]}
+        best = min((run["f"] for run in feasible.values()), default=0.0)
+        for solver, run in feasible.items():
+            if run["is_kkt"] or run["f"] <= best + VALUE_TOLERANCE * max(1, abs(best)):
+                solved[solver].add(name)
+    rows = []
+    for solver, each in runs.items():
+        claimed, shared = {n for n in each if each[n]["success"]}, solved[solver] & solved.get("Ipopt", set())
+        ratios = [
+            f"{np.exp(np.mean([np.log(max(each[n][what], 1) / max(runs['Ipopt'][n][what], 1)) for n in shared])):.2f}"
+            for what in ("values", "gradients")
+            if shared
+        ]
+        false = sorted(claimed - solved[solver])
+        rows.append([solver, len(solved[solver]), len(solved[solver] & claimed), len(false), *(ratios or ["", ""])])
+        print(f"{solver} misses {' '.join(sorted(each.keys() - solved[solver]))}; falsely {false}")
+    print(f"\n{len(names(suite))} problems, of which some solver solves {len(set().union(*solved.values()))}.")
+    print(table(["solver", "solved", "and says so", "false successes", "values of f over Ipopt's", "gradients"], rows))
+
+
+@with_one_blas_thread
+def race(seconds: float) -> None:
+    """The reference is Ipopt's f under a far tighter tolerance, with no relaxation of its limits."""
+    rows, ratios = [], []
+    for name, build in large.PROBLEMS.items():
+        model, expressions, _ = problem = build()
+        exact = model.f(ipopt.by_expressions(model, expressions, tol=1e-12, bound_relax_factor=0).x)
+        runs = problem.by_trgpu(), ipopt.by_expressions(model, expressions), by_scipy(model, "trust-constr", seconds)
+        cells = [
+            f"{run.seconds:.1f} s{'' if run.success else ', unfinished'}; f out by {model.f(run.x) / exact - 1:.0e}"
+            for run in runs
+        ]
+        rows.append([name, f"{model.x0.size:,} / {model.lower.size:,}", *cells])
+        ratios.append(runs[0].seconds / runs[1].seconds)
+    print(table(["problem", "n / m", "trgpu", "Ipopt", "trust-constr"], rows))
+    print(f"\ntrgpu takes {np.exp(np.log(ratios).mean()):.2f} of Ipopt's time, in geometric mean.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m bench.constrained", description=__doc__)
+    parser.add_argument("suite", choices=["listed", "further", "held-out", "large"])
+    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument("--jobs", type=int, default=1, help="processes to use")
+    parser.add_argument("--rerun", action="store_true", help="do not reuse peers' stored runs")
+    parser.add_argument("--seconds", type=float, default=40, help="trust-constr's on a large problem")
+    options = parser.parse_args()
+    if options.suite == "large":
+        race(options.seconds)
+    else:
+        small(options.suite, options.solvers, options.jobs, options.rerun)
+
+
+if __name__ == "__main__":
+    main()
