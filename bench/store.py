@@ -17,6 +17,7 @@ _PACKAGES = (
     "optax",
     "mpi4py",
     "optiprofiler",
+    "casadi",
 )
 
 

@@ -12,6 +12,7 @@ LAYERS = [
     "_api",
     "_tools",
     "_interop",
+    "_constraints",
     "_loop",
     "_strategies",
     "_termination",

@@ -49,45 +49,79 @@ def records_of(suite: str, solver: str, jobs: int, rerun: bool) -> dict[str, Rec
     study = f"constrained-{suite}"
     if solver.startswith("trgpu") or rerun or solver not in store.load(study):
         with ProcessPoolExecutor(jobs) as pool:
-            runs = dict(zip(names(suite), pool.map(partial(attempt, solver), names(suite)), strict=True))
+            runs = dict(
+                zip(names(suite), pool.map(partial(attempt, solver), names(suite)), strict=True)
+            )
         store.save(study, solver, runs=runs)
     return store.load(study)[solver]["runs"]
+
+
+def _ratio(ours: dict[str, Record], theirs: dict[str, Record], shared: set[str], what: str) -> str:
+    logs = [np.log(max(ours[name][what], 1) / max(theirs[name][what], 1)) for name in shared]
+    return f"{np.exp(np.mean(logs)):.2f}"
 
 
 def small(suite: str, solvers: list[str], jobs: int, rerun: bool) -> None:
     runs = {solver: records_of(suite, solver, jobs, rerun) for solver in solvers}
     solved: dict[str, set[str]] = {solver: set() for solver in solvers}
     for name in names(suite):
-        feasible = {solver: each[name] for solver, each in runs.items() if each[name]["is_feasible"]}
+        feasible = {
+            solver: each[name] for solver, each in runs.items() if each[name]["is_feasible"]
+        }
         best = min((run["f"] for run in feasible.values()), default=0.0)
         for solver, run in feasible.items():
             if run["is_kkt"] or run["f"] <= best + VALUE_TOLERANCE * max(1, abs(best)):
                 solved[solver].add(name)
     rows = []
     for solver, each in runs.items():
-        claimed, shared = {n for n in each if each[n]["success"]}, solved[solver] & solved.get("Ipopt", set())
-        ratios = [
-            f"{np.exp(np.mean([np.log(max(each[n][what], 1) / max(runs['Ipopt'][n][what], 1)) for n in shared])):.2f}"
-            for what in ("values", "gradients")
-            if shared
-        ]
+        claimed, shared = (
+            {n for n in each if each[n]["success"]},
+            solved[solver] & solved.get("Ipopt", set()),
+        )
+        ratios = [_ratio(each, runs["Ipopt"], shared, k) for k in ("values", "gradients") if shared]
         false = sorted(claimed - solved[solver])
-        rows.append([solver, len(solved[solver]), len(solved[solver] & claimed), len(false), *(ratios or ["", ""])])
+        rows.append(
+            [
+                solver,
+                len(solved[solver]),
+                len(solved[solver] & claimed),
+                len(false),
+                *(ratios or ["", ""]),
+            ]
+        )
         print(f"{solver} misses {' '.join(sorted(each.keys() - solved[solver]))}; falsely {false}")
-    print(f"\n{len(names(suite))} problems, of which some solver solves {len(set().union(*solved.values()))}.")
-    print(table(["solver", "solved", "and says so", "false successes", "values of f over Ipopt's", "gradients"], rows))
+    count = len(set().union(*solved.values()))
+    print(f"\n{len(names(suite))} problems, of which some solver solves {count}.")
+    print(
+        table(
+            [
+                "solver",
+                "solved",
+                "and says so",
+                "false successes",
+                "values of f over Ipopt's",
+                "gradients",
+            ],
+            rows,
+        )
+    )
 
 
 @with_one_blas_thread
 def race(seconds: float) -> None:
-    """The reference is Ipopt's f under a far tighter tolerance, with no relaxation of its limits."""
+    """The reference is Ipopt's f under a far tighter tolerance, with its limits not relaxed."""
     rows, ratios = [], []
     for name, build in large.PROBLEMS.items():
         model, expressions, _ = problem = build()
         exact = model.f(ipopt.by_expressions(model, expressions, tol=1e-12, bound_relax_factor=0).x)
-        runs = problem.by_trgpu(), ipopt.by_expressions(model, expressions), by_scipy(model, "trust-constr", seconds)
+        runs = (
+            problem.by_trgpu(),
+            ipopt.by_expressions(model, expressions),
+            by_scipy(model, "trust-constr", seconds),
+        )
         cells = [
-            f"{run.seconds:.1f} s{'' if run.success else ', unfinished'}; f out by {model.f(run.x) / exact - 1:.0e}"
+            f"{run.seconds:.1f} s{'' if run.success else ', unfinished'}; "
+            f"f out by {model.f(run.x) / exact - 1:.0e}"
             for run in runs
         ]
         rows.append([name, f"{model.x0.size:,} / {model.lower.size:,}", *cells])
@@ -102,7 +136,9 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
     parser.add_argument("--rerun", action="store_true", help="do not reuse peers' stored runs")
-    parser.add_argument("--seconds", type=float, default=40, help="trust-constr's on a large problem")
+    parser.add_argument(
+        "--seconds", type=float, default=40, help="trust-constr's on a large problem"
+    )
     options = parser.parse_args()
     if options.suite == "large":
         race(options.seconds)

@@ -11,7 +11,9 @@ from .model import MOST_ITERATIONS, Array, Model, Run
 
 
 class _Callback(casadi.Callback):
-    def __init__(self, name: str, inputs: list[Any], outputs: list[Any], function: Callable[..., Any]) -> None:
+    def __init__(
+        self, name: str, inputs: list[Any], outputs: list[Any], function: Callable[..., Any]
+    ) -> None:
         super().__init__()
         self._inputs, self._outputs, self._function = inputs, outputs, function
         self.construct(name, {"enable_fd": True})
@@ -46,7 +48,9 @@ def by_callbacks(model: Model) -> Run:
     c = _Callback("c", [x], [dense(m, 1)], lambda x: [model.c(x)])
     derivatives = {
         "grad_f": _Callback("g", [x, p], [one, x], lambda x, _: [model.f(x), model.grad(x)]),
-        "jac_g": _Callback("J", [x, p], [dense(m, 1), dense(m, n)], lambda x, _: [model.c(x), model.jac(x)]),
+        "jac_g": _Callback(
+            "J", [x, p], [dense(m, 1), dense(m, n)], lambda x, _: [model.c(x), model.jac(x)]
+        ),
         "hess_lag": _Callback("H", [x, p, one, dense(m, 1)], [casadi.Sparsity.upper(n)], hessian),
     }
     symbol = casadi.MX.sym("x", n)
@@ -60,12 +64,21 @@ def by_expressions(model: Model, expressions: Callable[[Any, Any], Any], **optio
     return _solve(model, {"x": symbol, "f": f, "g": c}, {}, options)
 
 
-def _solve(model: Model, problem: dict[str, Any], derivatives: dict[str, Any], options: dict[str, Any]) -> Run:
-    quiet = {"print_time": False, "show_eval_warnings": False, "calc_lam_p": False, "no_nlp_grad": True}
+def _solve(
+    model: Model, problem: dict[str, Any], derivatives: dict[str, Any], options: dict[str, Any]
+) -> Run:
+    quiet = {
+        "print_time": False,
+        "show_eval_warnings": False,
+        "calc_lam_p": False,
+        "no_nlp_grad": True,
+    }
     options = {"print_level": 0, "sb": "yes", "max_iter": MOST_ITERATIONS, **options}
     solver = casadi.nlpsol("solver", "ipopt", problem, {"ipopt": options, **quiet, **derivatives})
     began, bounds = time.perf_counter(), model.bounds
     found = solver(x0=model.x0, lbx=bounds.lb, ubx=bounds.ub, lbg=model.lower, ubg=model.upper)
     seconds, record = time.perf_counter() - began, solver.stats()
     counts = record["n_call_nlp_f"], record["n_call_nlp_grad_f"]
-    return Run(found["x"].full().ravel(), record["success"], record["return_status"], *counts, seconds)
+    return Run(
+        found["x"].full().ravel(), record["success"], record["return_status"], *counts, seconds
+    )

@@ -26,7 +26,11 @@ class Large(NamedTuple):
         if self.products is None:
             return by_trgpu(model, **options)
         hvp, constraint = self.products
-        return timed(lambda: trgpu.minimize(model.f, model.grad, hvp, model.x0, constraints=constraint, **options))
+        return timed(
+            lambda: trgpu.minimize(
+                model.f, model.grad, hvp, model.x0, constraints=constraint, **options
+            )
+        )
 
 
 def _stiffness(side: int) -> Any:
@@ -48,14 +52,18 @@ def ground_state(side: int = 300) -> Large:
     t, h = np.linspace(-6, 6, side + 2, retstep=True)
     p, q = (each.ravel() for each in np.meshgrid(t[1:-1], t[1:-1]))
     area, n = h * h, side * side
-    A = (_stiffness(side) + sparse.diags(area * (p * p + 2 * q * q + 6 * np.sin(p + q) ** 2))).tocsr()
+    A = (
+        _stiffness(side) + sparse.diags(area * (p * p + 2 * q * q + 6 * np.sin(p + q) ** 2))
+    ).tocsr()
     moments, repulsion, targets = area * np.array([np.ones(n), p]), 100 * area, np.array([1, 0.5])
 
     def c(u: Array) -> Array:
         return moments @ (u * u)
 
     def jac(u: Array) -> LinearOperator:
-        return LinearOperator((2, n), lambda v: 2 * (moments @ (u * v)), lambda y: 2 * u * (y @ moments), dtype=float)
+        return LinearOperator(
+            (2, n), lambda v: 2 * (moments @ (u * v)), lambda y: 2 * u * (y @ moments), dtype=float
+        )
 
     def c_hess(u: Array, y: Array) -> LinearOperator:
         weights = 2 * y @ moments
@@ -123,16 +131,24 @@ def oscillator(steps: int = 10_000) -> Large:
 
     def jac(x: Array) -> Any:
         p, v, _ = x.reshape(3, k)
-        second = [mean @ sparse.diags(2 * p * v + 1), change - mean @ sparse.diags(1 - p * p), -mean]
+        second = [
+            mean @ sparse.diags(2 * p * v + 1),
+            change - mean @ sparse.diags(1 - p * p),
+            -mean,
+        ]
         return sparse.bmat([[change, -mean, None], second], "csr")
 
     def c_hess(x: Array, y: Array) -> Any:
         (p, v, _), w = x.reshape(3, k), 2 * (mean.T @ y[steps:])
         beside = np.r_[w * p, np.zeros(k)]
-        return sparse.diags([np.r_[w * v, np.zeros(2 * k)], beside, beside], [0, k, -k], format="csr")
+        return sparse.diags(
+            [np.r_[w * v, np.zeros(2 * k)], beside, beside], [0, k, -k], format="csr"
+        )
 
     def expressions(casadi: Any, x: Any) -> Any:
-        parts = defects(x[:k], x[k : 2 * k], x[2 * k :], _constant(casadi, change), _constant(casadi, mean))
+        parts = defects(
+            x[:k], x[k : 2 * k], x[2 * k :], _constant(casadi, change), _constant(casadi, mean)
+        )
         return casadi.dot(casadi.DM(weights), x * x), casadi.vertcat(*parts)
 
     bounds, x0 = _free(3 * k), np.zeros(3 * k)
@@ -157,12 +173,16 @@ def semilinear_control(side: int = 126) -> Large:
     """Steers the solution of −Δy + y³ = u towards a target, with a bounded source u."""
     t, h = np.linspace(0, 1, side + 2, retstep=True)
     m, K = side * side, _stiffness(side) / h**2
-    target = np.r_[3 * np.outer(np.sin(2 * np.pi * t[1:-1]), np.sin(np.pi * t[1:-1])).ravel() + 1, np.zeros(m)]
+    target = np.r_[
+        3 * np.outer(np.sin(2 * np.pi * t[1:-1]), np.sin(np.pi * t[1:-1])).ravel() + 1, np.zeros(m)
+    ]
     weights = h * h * np.r_[np.ones(m), np.full(m, 1e-4)]
 
     def expressions(casadi: Any, x: Any) -> Any:
         y, u = x[:m], x[m:]
-        return casadi.dot(casadi.DM(weights), (x - target) ** 2) / 2, _constant(casadi, K) @ y + y**3 - u
+        return casadi.dot(casadi.DM(weights), (x - target) ** 2) / 2, _constant(
+            casadi, K
+        ) @ y + y**3 - u
 
     bounds = _free(2 * m)
     bounds.lb[m:], bounds.ub[m:] = -60, 100

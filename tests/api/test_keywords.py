@@ -17,7 +17,9 @@ def defaults(function):
 
 @pytest.mark.parametrize("front_end", [trgpu.minimize, trgpu.least_squares, trgpu.root])
 def test_shared_keywords_have_one_default_and_are_documented(front_end):
-    shared = set(Keywords.__dataclass_fields__) - ({"ftol"} if front_end is trgpu.root else set())
+    shared = set(Keywords.__dataclass_fields__) - (
+        {"ftol", "constraints", "ctol"} if front_end is trgpu.root else set()
+    )
     own = defaults(front_end)
     assert own.keys() & Keywords.__dataclass_fields__.keys() == shared
     assert {name: own[name] for name in shared}.items() <= defaults(trgpu.minimize).items()

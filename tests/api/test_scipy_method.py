@@ -212,9 +212,7 @@ def test_inside_basinhopping():
 @pytest.mark.parametrize(
     "given, error, words",
     [
-        ({"constraints": {"type": "eq", "fun": sum}}, ValueError, "constraints"),
-        ({"constraints": [{"type": "eq", "fun": sum}]}, ValueError, "constraints"),
-        ({"constraints": optimize.NonlinearConstraint(sum, 0, 1)}, ValueError, "constraints"),
+        ({"constraints": {"type": "equal", "fun": sum}}, ValueError, "constraints"),
         ({"options": {"maxfn": 1}}, TypeError, "'maxfn'"),
         ({"options": {"eta": 0.3}}, ValueError, "eta"),
         ({"options": {"max_trust_radius": -1}}, ValueError, "max_trust_radius"),

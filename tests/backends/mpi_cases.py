@@ -217,6 +217,7 @@ FAILURES = {
     "bounds' shape": partial(solve, bounds=on_last((np.zeros(99), 1), (0, 1))),
     "dtype": partial(solve, x0=CHAIN.x0.astype(on_last("f4", "f8"))),
     "warm_start": lambda: solve(warm_start=on_last(trgpu.WarmStart())),
+    "constraints": partial(solve, constraints={"type": "eq", "fun": sum}),
     "gtol": partial(solve, gtol=on_last(1e-3, 1e-4)),
     "max_time": partial(solve, max_time=on_last(1e3)),
     "max_calls": partial(solve, max_calls=on_last(9)),

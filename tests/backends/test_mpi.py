@@ -170,6 +170,7 @@ def test_an_error_that_cannot_be_pickled_is_described(case):
         ("dtype", ValueError, "dtype must be the same on every rank, but is float64 on rank 0"),
         ("gtol", ValueError, "gtol must be the same"),
         ("warm_start", ValueError, "warm_start must be the same"),
+        ("constraints", ValueError, "refuse comm"),
         ("max_time", ValueError, "max_time must be the same"),
         ("max_calls", ValueError, "max_calls must be the same"),
         ("maxfun", ValueError, "maxfun must be the same"),

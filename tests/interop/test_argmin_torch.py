@@ -244,6 +244,12 @@ def test_data_that_are_changed_before_the_backward_pass_are_noticed():
         (np.zeros(2), {}, TypeError, "x0 or args must hold"),
         (torch.zeros(2), {"bounds": (leaf(0.0), 1)}, ValueError, "bounds must be constants"),
         (torch.zeros(2), {"comm": object()}, ValueError, "refuses comm"),
+        (
+            torch.zeros(2),
+            {"constraints": {"type": "eq", "fun": sum}},
+            ValueError,
+            "refuses constraints",
+        ),
         (torch.zeros(2), {"warm_start": 1}, TypeError, "warm_start must be"),
     ],
 )

@@ -27,6 +27,7 @@ from .._problems.curvature import ProductCurvature
 from .._problems.metric import Metric
 from .._subproblems.hessian_solve import Minimiser, NoSolution, solve_with_hessian
 from .bounds import box_from
+from .constraints import constraints_from
 from .minimize import minimize
 from .warm_start import WarmStart, borrowed
 
@@ -47,8 +48,8 @@ def argmin(fn: Callable[..., Any], x0: Any, *, args: Any = (), **keywords: Any) 
     args : tuple, optional
         They may be nested. In PyTorch, gradients also reach the other tensors that ``fn`` reads.
     **keywords
-        Those of `minimize`, but ``comm``. ``bounds`` must be constants, and a variable that ends
-        on one has a derivative of zero.
+        Those of `minimize`, but ``comm`` and ``constraints``. ``bounds`` must be constants, and a
+        variable that ends on one has a derivative of zero.
 
     Returns
     -------
@@ -74,6 +75,8 @@ def argmin(fn: Callable[..., Any], x0: Any, *, args: Any = (), **keywords: Any) 
     check_callable("fn", fn)
     if keywords.get("comm") is not None:
         raise ValueError("trgpu.argmin needs all of x in one process, so it refuses comm")
+    if constraints_from(keywords.get("constraints")):
+        raise ValueError("trgpu.argmin refuses constraints. Use bounds, or add a penalty to fn.")
     args, bounds = args if isinstance(args, tuple) else (args,), keywords.get("bounds")
     sides = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else bounds
     for leaf in leaves_of((x0, args)):

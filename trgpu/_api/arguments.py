@@ -47,25 +47,26 @@ def refuse_dense(what: str, backend: Backend, instead: str, limit: int = DENSE_L
         )
 
 
-def limits_from(keywords: Keywords) -> Limits:
-    def optional(name: str, value: Any) -> float | None:
-        if value is None:
-            return None
-        return check_number(name, value, lambda v: v >= 0, "a number of at least 0")
+def tolerance(name: str, value: Any) -> float | None:
+    if value is None:
+        return None
+    return check_number(name, value, lambda v: v >= 0, "a number of at least 0")
 
-    seconds = optional("max_time", keywords.max_time)
+
+def limits_from(keywords: Keywords) -> Limits:
+    seconds = tolerance("max_time", keywords.max_time)
     maxiter, second_order = keywords.maxiter, keywords.second_order
     if maxiter is None:
         maxiter = DEFAULT_MAXITER
     return Limits(
-        optional("gtol", keywords.gtol),
-        optional("rtol", keywords.rtol),
+        tolerance("gtol", keywords.gtol),
+        tolerance("rtol", keywords.rtol),
         check_number("norm", keywords.norm, lambda v: v in (2, math.inf), "2 or numpy.inf"),
         int(min(count_limit("maxiter", maxiter), 2**62)),
         math.inf if seconds is None else seconds,
         None if second_order is None else check_flag("second_order", second_order),
         count_limit("max_calls", keywords.max_calls),
-        optional("ftol", keywords.ftol),
+        tolerance("ftol", keywords.ftol),
     )
 
 

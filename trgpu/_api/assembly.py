@@ -11,6 +11,8 @@ from .._backends.base import Backend
 from .._backends.mpi import MpiBackend
 from .._backends.mpi_team import Team
 from .._checkpoint.checkpoint import Checkpoint, CheckpointOptions
+from .._constraints.lagrangian import AugmentedLagrangian
+from .._constraints.outer import OuterIteration
 from .._interop.adapter import Adapter, backend_for
 from .._interop.inputs import own_vector
 from .._interop.variables import Variables
@@ -32,10 +34,12 @@ from .._subproblems.context import Context
 from .._subproblems.methods import NamedMethod
 from .._subproblems.subproblem import Estimates, krylov_limits
 from .._termination.limits import Clock, Limits
+from .._termination.newton_steps import SMALL
 from .._termination.termination import Termination
 from .._termination.tolerances import Tolerances
 from . import arguments, ranks
 from .bounds import box_from
+from .constraints import check_with, constraints_from, function_from
 from .keywords import Keywords
 from .observers import observing
 from .plan import Plan
@@ -95,12 +99,22 @@ def _solve(
     if keywords.callback is not None:
         check_callable("callback", keywords.callback, " or None")
     check_warm_start(keywords.warm_start)
+    constraints, ctol = (
+        constraints_from(keywords.constraints),
+        arguments.tolerance("ctol", keywords.ctol),
+    )
+    if constraints and team is not None:
+        raise ValueError("constraints need all of x in one process, so they refuse comm")
     saving = _checkpoint_options(keywords)
     variables = x0 if isinstance(x0, Variables) else Variables("x0", x0)
     backend, start = backend_for(variables, keywords.device), variables.array
     if team is not None:
         backend = MpiBackend(backend, team)
     plan = choose_plan(backend)
+    is_small = backend.size <= SMALL and not callable(keywords.precond)
+    if constraints:
+        check_with(constraints, backend)
+        plan = plan.with_constraints(is_small)
     method = plan.method
     _check_combination(method, keywords, region.hessian_every)
     if keywords.precond is False and plan.learns:
@@ -120,7 +134,13 @@ def _solve(
         is_limited = min(limits.max_calls, limits.max_time) < math.inf
         budget = Budget(limits.max_calls) if is_limited else None
         setting = Setting(backend, adapter, budget)
-        problem = build_problem(_domain(start, keywords, setting, method), setting)
+        domain = _domain(start, keywords, setting, method)
+        problem = build_problem(domain, setting)
+        if constraints:
+            functions = [
+                function_from(each, domain, adapter.with_args(each.args)) for each in constraints
+            ]
+            problem = AugmentedLagrangian(domain, problem, functions, method.is_dense)
         given = keywords.precond if callable(keywords.precond) else None
         precond = setting.wrap("precond", given, watched_calls=1)
         checkpoint = Checkpoint(saving, problem, method.name) if saving else None
@@ -128,7 +148,10 @@ def _solve(
         preconditioning = Preconditioning(problem, precond, selectors, plan.learns)
         parts = (plan, region, limits, preconditioning, adapter, observers, checkpoint, memory)
         try:
-            result = assemble(problem, start, *parts).solve()
+            solver = assemble(problem, start, *parts)
+            result = (
+                OuterIteration(solver, ctol, method.is_dense) if constraints else solver
+            ).solve()
         except BaseException as error:
             with suppress(Exception):
                 adapter.add_aux(error.partial_result, may_evaluate=False)  # type: ignore[attr-defined]

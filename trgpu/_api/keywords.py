@@ -29,6 +29,8 @@ class Keywords:
     resume: Any
     comm: Any
     warm_start: Any
+    constraints: Any
+    ctol: Any
 
     @classmethod
     def among(cls, given: dict[str, Any]) -> "Keywords":

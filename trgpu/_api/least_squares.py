@@ -6,14 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal
 
-import scipy.sparse
-
 from .._backends.base import Backend
-from .._backends.devices import is_sparse, move, to_host
-from .._interop.adapter import Adapter
-from .._interop.arrays import unwrap
-from .._interop.inputs import real_array
-from .._interop.matrices import Side, real_pattern
 from .._loop.fields import fit_fields
 from .._loop.options import TrustRegion, check_number
 from .._loop.result import Result
@@ -25,6 +18,7 @@ from .._problems.residual import LeastSquares
 from . import arguments
 from .assembly import Setting, solve
 from .keywords import Keywords
+from .patterns import pattern_from
 from .plan import FOR_FITS, Plan
 from .warm_start import WarmStart
 
@@ -60,6 +54,8 @@ def least_squares(
     resume: bool = False,
     comm: Any = None,
     warm_start: WarmStart | None = None,
+    constraints: Any = (),
+    ctol: float | None = None,
 ) -> Result:
     """Minimise ½‖r(x)‖² with Gauss-Newton models.
 
@@ -92,6 +88,8 @@ def least_squares(
         By default, only if the start is already stationary.
     args, device, precond, bounds, gtol, rtol, norm, maxiter, max_time, trust_region, callback
         As in `minimize`, with g = Jᵀr and B = JᵀJ.
+    constraints, ctol
+        As in `minimize`. With constraints, ``covariance`` and ``stderr`` are None.
     ftol, max_calls, progress, checkpoint, checkpoint_every, resume, comm, warm_start
         As in `minimize`.
 
@@ -183,7 +181,7 @@ def root(
     <Status.NOT_A_ROOT: 8>
     """
     # A cost that has stopped falling is no sign of a root.
-    keywords = Keywords.among(locals() | {"ftol": None})
+    keywords = Keywords.among(locals() | {"ftol": None, "constraints": (), "ctol": None})
     return _fit(residual, jac, x0, method, keywords, "root", jac_sparsity)
 
 
@@ -231,8 +229,7 @@ def _fit(
         counted = setting.objective("residual", residual, gives_both=jac is True)
         pattern = None
         if jac_sparsity is not None:
-            adapter = setting.adapter
-            pattern = partial(_with_rows, _pattern_from(jac_sparsity, adapter.columns), adapter)
+            pattern = pattern_from("jac_sparsity", jac_sparsity, setting.adapter)
         given = jac is True or setting.wrap("jac", jac)
         problem = LeastSquares(domain, counted, given, front_end, pattern, loss)
         problem.needs_transpose = why_least_squares()
@@ -245,29 +242,3 @@ def _loss_from(name: Any, f_scale: Any) -> Loss | None:
     formula = arguments.choose("loss", name, LOSSES)
     scale = check_number("f_scale", f_scale, lambda v: 0 < v < math.inf, "positive and finite")
     return None if formula is None else Loss(formula, scale)
-
-
-def _pattern_from(given: Any, columns: Side) -> Any:
-    """In canonical CSC form. Every stored entry of a sparse matrix counts, even if it is zero."""
-    if is_sparse(given):
-        pattern = move(given, "cpu")
-    else:
-        pattern = to_host(real_array("jac_sparsity", unwrap(given)[0])) != 0
-    if len(pattern.shape) != 2 or pattern.shape[1] not in (columns.entries, columns.size):
-        raise ValueError(
-            f"jac_sparsity must be a matrix with a column for each of the {columns.entries} "
-            f"variables, but has shape {pattern.shape}"
-        )
-    pattern = scipy.sparse.csc_matrix(pattern, copy=True)
-    pattern.sum_duplicates()
-    return pattern
-
-
-def _with_rows(pattern: Any, adapter: Adapter, count: int) -> Any:
-    rows = Side(count, adapter.site.residual is not None and adapter.site.residual.is_complex)
-    if pattern.shape[0] not in (rows.entries, rows.size):
-        raise ValueError(
-            f"jac_sparsity must have a row for each of the {rows.entries} residuals, "
-            f"but has shape {pattern.shape}"
-        )
-    return real_pattern(pattern, rows, adapter.columns)

@@ -53,6 +53,8 @@ def minimize(
     resume: bool = False,
     comm: Any = None,
     warm_start: WarmStart | None = None,
+    constraints: Any = (),
+    ctol: float | None = None,
 ) -> Result:
     """Minimise a smooth function by trust regions.
 
@@ -125,6 +127,12 @@ def minimize(
         ``x0`` is then this rank's part of x, and ``f`` returns the global value.
     warm_start : WarmStart, optional
         What earlier solves of similar problems have learned. This solve reads it and updates it.
+    constraints : LinearConstraint, NonlinearConstraint or dict, or a list of them, optional
+        In SciPy's forms. A Jacobian may be dense, sparse or an operator. Unlike ``bounds``, they
+        may be violated on the way. ``gtol`` and ``rtol`` then bound the Lagrangian's gradient.
+    ctol : float, optional
+        The largest violation of a constraint that success allows. By default each row may be out
+        by what a change in the last half of x's digits could account for.
 
     Returns
     -------

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from .._constraints.verdicts import constrained_fields
 from .._loop.fields import Describe, objective_fields
 from .._loop.options import TrustRegion
 from .._strategies.dense_newton import DenseNewton
@@ -35,6 +36,12 @@ class Plan(NamedTuple):
             special.append(StackedFits(context, rule))
         hybrid = [PowellHybrid(context)] if self.solves_equations else []
         return [*special, *hybrid, self.general(context, self.method)]
+
+    def with_constraints(self, is_small: bool) -> "Plan":
+        """A quasi-Newton B would have to learn the penalty's curvature, which is known."""
+        is_auto = self.learns or self.general in (DenseNewton, SecantNewton)
+        plan = SECANT_AUTO._replace(general=DenseNewton) if is_small and is_auto else self
+        return plan._replace(describe=constrained_fields(self.describe))
 
 
 NAMED = {name: Plan(method) for name, method in METHODS.items()}

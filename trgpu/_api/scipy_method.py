@@ -16,6 +16,7 @@ from .._problems.callables import check_callable
 from .._problems.curvature import DENSE_LIMIT
 from .._problems.quasi_newton import QUASI_NEWTON
 from . import arguments, scipy_options
+from .constraints import listed
 from .minimize import minimize
 from .scipy_maxfun import Maxfun
 from .scipy_steps import GivenSteps
@@ -39,27 +40,27 @@ def scipy_method(
     """Run `minimize` as the ``method`` of `scipy.optimize.minimize`.
 
     It takes the arguments and options of L-BFGS-B, BFGS, CG, Newton-CG, trust-ncg, trust-krylov,
-    trust-exact and dogleg.
+    trust-exact, dogleg, SLSQP and trust-constr.
 
     Parameters
     ----------
-    fun, x0, args, jac, hess, hessp, bounds, callback
+    fun, x0, args, jac, hess, hessp, bounds, constraints, callback
         As in SciPy. ``hess`` may also be one of `minimize`'s quasi-Newton names.
-    constraints
-        Refused, unless empty.
     **options
         SciPy's ``tol``, ``gtol``, ``ftol``, ``norm``, ``maxiter``, ``maxfun``, ``disp``,
         ``iprint``, ``return_all``, ``initial_trust_radius``, ``max_trust_radius``, ``eta`` and
         ``inexact``, and the keywords of `minimize`. What is left out has `minimize`'s default.
         Differences choose their own steps, but a success is checked at the length of ``eps`` or
         ``finite_diff_rel_step``. ``xtol``, ``xrtol``, ``maxls``, ``c1``, ``c2``, ``maxcor``,
-        ``hess_inv0``, ``subproblem_maxiter`` and ``workers`` are accepted and have no effect.
+        ``hess_inv0``, ``subproblem_maxiter`` and ``workers`` are accepted and have no effect, as
+        are trust-constr's, but for ``verbose`` and ``initial_tr_radius``.
 
     Returns
     -------
     Result
         With SciPy's ``status``: 0 converged, 1 out of iterations, calls or time, 2 no progress,
-        3 a non-finite value, 99 stopped by the callback. As in SciPy, it has ``hess`` if that was a
+        3 a non-finite value, 4 constraints that cannot be met,
+        99 stopped by the callback. As in SciPy, it has ``hess`` if that was a
         callable, and ``allvecs`` with ``return_all``.
 
     Raises
@@ -78,7 +79,7 @@ def scipy_method(
     (0, array([1., 1.]))
     """
     scipy_options.refuse_unknown(options)
-    scipy_forms.refuse_constraints(constraints)
+    constraints = listed(constraints)
     check_callable("fun", fun)
     for name, function in (("hessp", hessp), ("callback", callback)):
         if function is not None:
@@ -97,7 +98,7 @@ def scipy_method(
         check_callable("jac", jac, ", True, a difference scheme or None")
 
     keywords = scipy_options.keywords_from(options, start.size)
-    steps = GivenSteps(options, start.shape) if jac is None else None
+    steps = GivenSteps(options, start.shape) if jac is None and not constraints else None
     jac, curvature = _derivatives_from(jac, hess, hessp, start.size, keywords)
     sides = scipy_forms.sides_from(bounds, start.size)
     dtype = np.result_type(working_dtype(start), 1j if start.dtype.kind == "c" else 1)
@@ -118,6 +119,7 @@ def scipy_method(
         hess=curvature,
         bounds=sides,
         callback=observer,
+        constraints=constraints,
         **keywords,
     )
     if steps is not None:
@@ -127,6 +129,8 @@ def scipy_method(
     result = scipy_forms.scipy_result(own)
     if gives_hessian:
         _add_final_hessian(result, hess, args)
+    if constraints:
+        result.update(v=own.multipliers, niter=own.nit, optimality=own.grad_norm)
     if iterates is not None:
         result["allvecs"] = iterates
     if options.get("disp") or interval >= 0:

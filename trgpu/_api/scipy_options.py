@@ -14,12 +14,14 @@ _OWN = {
     name
     for name, parameter in inspect.signature(minimize).parameters.items()
     if parameter.kind is parameter.KEYWORD_ONLY
-} - {"args", "hess", "bounds", "callback"}
+} - {"args", "hess", "bounds", "callback", "constraints"}
 _TRANSLATED = {
     "tol",
     "maxfun",
     "initial_trust_radius",
     "max_trust_radius",
+    "initial_tr_radius",
+    "verbose",
     "eta",
     "inexact",
     "disp",
@@ -40,6 +42,12 @@ _IGNORED = {
     "hess_inv0",
     "subproblem_maxiter",
     "workers",
+    "barrier_tol",
+    "initial_barrier_parameter",
+    "initial_barrier_tolerance",
+    "initial_constr_penalty",
+    "factorization_method",
+    "sparse_jacobian",
 }
 # The most variables for which inexact=False is worth a factorisation at every point.
 _EXACT_ON_REQUEST = 1000
@@ -75,7 +83,8 @@ def keywords_from(options: dict[str, Any], size: int) -> dict[str, Any]:
 def print_interval(options: dict[str, Any]) -> int:
     """L-BFGS-B's ``iprint``: iterations between lines, 0 for only a summary, or −1 for nothing."""
     if (given := options.get("iprint")) is None:
-        return -1
+        # trust-constr's ``verbose`` is 1 for a summary, and more for each iteration.
+        return min(check_count("verbose", int(options.get("verbose") or 0), 0), 2) - 1
     given = int(given) if isinstance(given, bool) else given
     level = int(check_number("iprint", given, float.is_integer, "a whole number"))
     if level < 0 or not (options.get("disp") is None or options["disp"]):
@@ -107,7 +116,7 @@ def _region_from(options: dict[str, Any]) -> TrustRegion:
 
     largest = option("max_trust_radius", region.max_radius, lambda v: v > 0, "a positive number")
     first = option(
-        "initial_trust_radius",
+        "initial_tr_radius" if "initial_tr_radius" in options else "initial_trust_radius",
         region.initial_radius,
         lambda v: 0 < v <= largest and v < math.inf,
         f"positive, finite and at most max_trust_radius ({largest})",

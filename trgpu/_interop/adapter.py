@@ -48,6 +48,12 @@ class Adapter:
         for leaf in args:
             refuse_tracer(leaf)
 
+    def with_args(self, args: tuple[Any, ...]) -> "Adapter":
+        """One for other functions of the same variables."""
+        other = Adapter(self._variables, self._backend, args)
+        other.site.box = self.site.box
+        return other
+
     # ---- Settings
 
     def bounds(self, given: Any) -> Any:

@@ -21,6 +21,7 @@ _SCIPY_STATUS = {
     Status.MAX_TIME: 1,
     Status.MAX_CALLS: 1,
     Status.NON_FINITE: 3,
+    Status.INFEASIBLE: 4,
     Status.STOPPED: 99,
 }
 _STRATEGY_SETTINGS = ("init_scale", "exception_strategy", "min_curvature", "min_denominator")
@@ -99,38 +100,42 @@ def _limit(given: Any, missing: float) -> float:
     return float(given.item() if isinstance(given, np.ndarray) else given)
 
 
-def refuse_constraints(constraints: Any) -> None:
-    if constraints is None or (isinstance(constraints, list | tuple | dict) and not constraints):
-        return
-    raise ValueError(
-        "constraints are not supported by trgpu.scipy_method, which honours only bounds. "
-        'Use SciPy\'s "trust-constr" or "SLSQP", or add a penalty to the objective.'
-    )
-
-
 def observer_from(
     callback: Callable[..., Any] | None, iterates: list[Any] | None, print_interval: int
-) -> Callable[[State], None] | None:
-    """An observer that calls a SciPy callback, ignoring its result, collects ``iterates``, and
+) -> Callable[[State], bool | None] | None:
+    """An observer that calls a SciPy callback, collects ``iterates``, and
     prints a line at each ``print_interval``, if that is positive."""
     if callback is None and iterates is None and print_interval <= 0:
         return None
-    wants_result = False
+    wants_result = wants_both = False
     if callback is not None:
         with suppress(TypeError, ValueError):  # Some built-in functions have no signature.
-            wants_result = list(inspect.signature(callback).parameters) == ["intermediate_result"]
+            parameters = inspect.signature(callback).parameters
+            wants_result = list(parameters) == ["intermediate_result"]
+            # trust-constr's takes x and a result, and returns True to stop.
+            needed = (
+                p for p in parameters.values() if p.default is p.empty and p.kind < p.VAR_POSITIONAL
+            )
+            wants_both = len(list(needed)) == 2
 
-    def observe(state: State) -> None:
+    def observe(state: State) -> bool | None:
         if print_interval > 0 and state.nit % print_interval == 0:
             print(f"iteration {state.nit}: f = {state.fun:.10g} and |g| = {state.grad_norm:.3g}")
         if iterates is not None:
             iterates.append(state.x.copy())
         if callback is None:
-            return
-        if wants_result:
-            callback(intermediate_result=OptimizeResult(x=state.x, fun=state.fun, nit=state.nit))
-        else:
+            return None
+        if not (wants_result or wants_both):
             callback(state.x)
+            return None
+        result = OptimizeResult(x=state.x, fun=state.fun, nit=state.nit)
+        if hasattr(state, "multipliers"):
+            result |= {"v": state.multipliers, "constr_violation": state.constr_violation}
+            result |= {"niter": state.nit, "optimality": state.grad_norm}
+        if wants_both:
+            return bool(callback(state.x, result))
+        callback(intermediate_result=result)
+        return None
 
     return observe
 

@@ -34,6 +34,10 @@ class Recovery:
         if self.state.best is not None or trial.value > point.value:
             self._note_move(point, trial)
 
+    def restart(self) -> None:
+        """f has changed, so the points that were kept say nothing."""
+        self.state.previous = self.state.best = None
+
     def step_back(self, present: Point) -> Point | None:
         state = self.state
         x, state.previous = state.previous, None

@@ -47,6 +47,9 @@ class Result(OptimizeResult):
         and is positive definite. It is computed when it is first read.
     aux
         With ``has_aux``, what the function returned beside its value at ``x``.
+    multipliers, constr_violation
+        With ``constraints``: an array y for each, such that ∇f + Σ Jᵀy = 0 on the free variables;
+        and the largest violation. ``grad_norm`` is then the norm of that sum.
     cost, grad
         For `least_squares` and `root`: ½‖r‖² and its gradient.
     covariance, stderr
@@ -99,6 +102,8 @@ class Result(OptimizeResult):
         if "status" not in self:
             return super().__repr__()
         value = f"cost: {self.cost:.10g}" if "cost" in self else f" fun: {self.fun:.10g}"
+        if "constr_violation" in self:
+            value += f"   constr_violation: {self.constr_violation:.3g}"
         return (
             f"trgpu.Result, {Status(self.status).name}: {self.message}\n"
             f"  {value}   grad_norm: {self.grad_norm:.3g}\n"

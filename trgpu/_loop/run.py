@@ -145,7 +145,8 @@ class Run:
 
     def _record(self, step_length: float, ratio: float, accepted: bool) -> None:
         unit = self._problem.value_unit
-        value, grad_norm = self.point.value * unit * unit, self._grad_norm() * unit * unit
+        value = self._problem.reported_value(self.point) * unit * unit
+        grad_norm = self._grad_norm() * unit * unit
         row = (self.nit, value, grad_norm, self._radius.value, step_length, ratio, accepted)
         self._history.append(row + self._counts())
 

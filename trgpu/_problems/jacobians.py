@@ -28,6 +28,8 @@ from .lazy import lazy
 from .singular_values import Sigma, SingularValues
 from .trouble import NumericalTrouble
 
+_PROBES = 6
+
 
 class Linearisation(NamedTuple):
     """The data that every form of Jacobian needs."""
@@ -44,6 +46,8 @@ class Linearisation(NamedTuple):
 
 class Jacobian(Curvature):
     may_be_indefinite, has_transpose = False, True
+    # The norms of the columns' errors, if J comes from finite differences.
+    errors: np.ndarray | None = None
 
     def __init__(self, given: Any, setting: Linearisation) -> None:
         super().__init__(setting.backend, setting.source)
@@ -81,6 +85,30 @@ class Jacobian(Curvature):
     def column_norms(self) -> Vector | None:
         return None
 
+    def row_norms(self, weights: Vector) -> Vector:
+        """Those of J diag(``weights``). For an operator with many rows, they are estimates."""
+        backend, xp, rows = self.backend, self.backend.xp, self._setting.residual.size
+        if rows <= _PROBES:
+            units = map(backend.from_host, np.eye(rows))
+            return backend.from_host([backend.norm(self.backward(u) * weights) for u in units])
+        norms = xp.zeros(rows, backend.dtype)
+        for seed in range(_PROBES):
+            probe = backend.noise(backend.empty(), seed)
+            norms = xp.hypot(norms, self.forward(backend.multiply(probe, probe, weights)))
+        # The mean square of the noise is a third.
+        return norms * math.sqrt(3 / _PROBES)
+
+    def dense_rows(self) -> np.ndarray:
+        """J on the host."""
+        return self.as_dense().dense_rows()
+
+    def as_dense(self) -> "DenseJacobian":
+        raise NotImplementedError
+
+    def weighted_normal(self, weights: Vector, most: int) -> Any:
+        """Where there is a `sparsity`, Jᵀ diag(``weights``) J as `entries` would give it."""
+        raise NotImplementedError
+
     def _times(self, v: Vector) -> Vector:
         self.count_product()
         return self.backward(self.forward(v))
@@ -93,17 +121,14 @@ class Jacobian(Curvature):
 
 
 class DenseJacobian(Jacobian):
-    """A dense J, copied to the host in float64 so that the user may reuse the buffer.
-
-    ``errors`` are the norms of the columns' errors, if J comes from finite differences.
-    """
+    """A dense J, copied to the host in float64 so that the user may reuse the buffer."""
 
     is_dense = True
     _decomposed: SingularValues | None = None
 
     def __init__(self, given: Any, setting: Linearisation, errors: np.ndarray | None) -> None:
         super().__init__(np.array(to_host(given), dtype=np.float64), setting)
-        self._errors = errors
+        self.errors = errors
         if setting.masked is not None:
             self.given[setting.masked] = 0
         with np.errstate(all="ignore"):
@@ -125,8 +150,15 @@ class DenseJacobian(Jacobian):
 
     def _with_rows_times(self, roots: Vector, setting: Linearisation) -> Jacobian:
         on_host = self.backend.to_host(roots).astype(np.float64)
-        errors = None if self._errors is None else self._errors * math.sqrt((on_host**2).mean())
+        errors = None if self.errors is None else self.errors * math.sqrt((on_host**2).mean())
         return DenseJacobian(self.given * on_host[:, None], setting, errors)
+
+    def row_norms(self, weights: Vector) -> Vector:
+        with np.errstate(all="ignore"):
+            return self.backend.from_host(row_norms(self._rows * self.backend.to_host(weights)))
+
+    def dense_rows(self) -> np.ndarray:
+        return self._rows
 
     def dense_model(self, frame: Frame) -> DenseModel:
         residual = self.backend.to_host(self._setting.residual).astype(np.float64)
@@ -164,7 +196,7 @@ class SparseJacobian(Jacobian):
     """A sparse J, copied so that the user may reuse the buffer."""
 
     def __init__(self, given: Any, setting: Linearisation, errors: np.ndarray | None) -> None:
-        self._errors = errors
+        self.errors = errors
         given = given.copy() if setting.masked is None else given.tocsr().copy()
         if setting.masked is not None:
             masked, xp = move(setting.masked, device_of(given)), namespace(given)
@@ -189,21 +221,33 @@ class SparseJacobian(Jacobian):
             self._normal = normal_matrix(self.on_host(), most)
         return self._normal
 
+    def weighted_normal(self, weights: Vector, most: int) -> Any:
+        rows = self.on_host().copy()
+        rows.data *= _for_each_entry(np, np.sqrt(self.backend.to_host(weights)), rows)
+        return normal_matrix(rows, most)
+
+    def row_norms(self, weights: Vector) -> Vector:
+        squares, weights = self._rows.astype("float64"), weights.astype("float64")
+        with np.errstate(all="ignore"):
+            squares.data *= squares.data
+            norms = self.backend.xp.sqrt(squares @ (weights * weights))
+            return self.backend.contiguous(norms * self._setting.factor)
+
     def on_host(self) -> Any:
         rows, factor = host_rows(self.given), self._setting.factor
         return rows if factor == 1 else factor * rows
 
     def detached(self) -> "SparseJacobian":
         """A copy that no change to ``given`` can reach."""
-        return SparseJacobian(self.given, self._setting, self._errors)
+        return SparseJacobian(self.given, self._setting, self.errors)
 
     def as_dense(self) -> DenseJacobian:
-        return DenseJacobian(host_rows(self.given).toarray(), self._setting, self._errors)
+        return DenseJacobian(host_rows(self.given).toarray(), self._setting, self.errors)
 
     def _with_rows_times(self, roots: Vector, setting: Linearisation) -> Jacobian:
         rows = self._rows.tocsr().astype(np.result_type(self.given.dtype, self.backend.dtype))
         rows.data *= _for_each_entry(self.backend.xp, roots, rows)
-        errors = self._errors
+        errors = self.errors
         if errors is not None:
             errors = errors * self.backend.norm(roots) / math.sqrt(roots.size)
         return SparseJacobian(rows, setting, errors)
@@ -280,17 +324,16 @@ def jacobian_from(
 ) -> Jacobian:
     """Wrap what ``jac`` returned. ``shapes`` are those of the residual and of x."""
     shape = (setting.residual.size, setting.backend.size)
+    name = f"{'jac' if setting.source == 'residual' else setting.source}'s result"
     if hasattr(given, "matvec"):
-        check_shape(given, "jac's result", shape)
+        check_shape(given, name, shape)
         return OperatorJacobian(given, setting, guards)
     if setting.backend.distributed:
         raise ValueError(
             "with comm, jac must return an operator whose matvec and rmatvec do their own "
             f"communication, but it returned {type(given).__name__}"
         )
-    matrix = as_matrix(
-        given, "jac's result", shape, [shapes[0] + shapes[1], (shape[0], *shapes[1])]
-    )
+    matrix = as_matrix(given, name, shape, [shapes[0] + shapes[1], (shape[0], *shapes[1])])
     if is_sparse(matrix):
         return SparseJacobian(matrix, setting, errors)
     return DenseJacobian(matrix, setting, errors)

@@ -120,6 +120,10 @@ class Problem(ABC, Generic[P]):
         """A scale factor u, such that the user's objective is u² · ``Point.value``."""
         return 1.0
 
+    def reported_value(self, point: P) -> float:
+        """What the history records."""
+        return point.value
+
     def measured_curvature(self, point: P) -> Curvature:
         """B evaluated at this point and not carried over, as the convergence test needs."""
         return self.curvature(point)
@@ -262,7 +266,7 @@ class Problem(ABC, Generic[P]):
 
     def noise(self, point: P) -> float:
         """The largest difference between two values of f near ``point`` that noise explains."""
-        return max(self._round_off * abs(point.value), _DEVIATIONS * self.state.noise)
+        return max(self.round_off(point), _DEVIATIONS * self.state.noise)
 
     @property
     def hints_at_noise(self) -> bool:

@@ -76,10 +76,10 @@ class LeastSquares(Problem[FitPoint]):
         self.front_end, self.loss, backend = front_end, loss, self.backend
         self._residual, self._comes_with_jacobian = residual, jac is True
         self._jac = jac if isinstance(jac, UserFunction) else None
-        self.gradient_source = self.curvature_source = "jac" if self._jac else "residual"
+        self.gradient_source = self.curvature_source = (self._jac or residual).name
         self._sparsity = sparsity
         self._state = FitState()
-        self.layout = ResidualLayout(backend)
+        self.layout = ResidualLayout(backend, residual.name)
         # Why a system cannot be solved without Jᵀ, if it cannot.
         self.needs_transpose: str | None = None
         self._products = 0

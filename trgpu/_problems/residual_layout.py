@@ -10,8 +10,8 @@ from .callables import as_real_array
 
 
 class ResidualLayout:
-    def __init__(self, backend: Backend) -> None:
-        self._backend = backend
+    def __init__(self, backend: Backend, name: str) -> None:
+        self._backend, self._name = backend, name
         self.shape: tuple[int, ...] | None = None
         self.masked: np.ndarray | None = None
         # Whether there are as many residuals as variables, on every rank.
@@ -23,15 +23,15 @@ class ResidualLayout:
         if is_plain and output.shape == self.shape and output.dtype is backend.dtype:
             return output.ravel() if output.flags.aligned else backend.contiguous(output)
         mask = np.ma.getmaskarray(output).reshape(-1) if np.ma.is_masked(output) else None
-        array = as_real_array(output, "residual", backend)
+        array = as_real_array(output, self._name, backend)
         if self.shape is None:
             if not sum(backend.gather(array.size - (0 if mask is None else int(mask.sum())))):
-                raise ValueError("residual must return at least one value that is not masked")
+                raise ValueError(f"{self._name} must return at least one value that is not masked")
             self.shape, self.masked = array.shape, None if mask is None else mask.copy()
             self.is_square = all(backend.gather(float(array.size == backend.size)))
         if array.shape != self.shape:
             raise ValueError(
-                f"residual must always return shape {self.shape}, as it did at first, "
+                f"{self._name} must always return shape {self.shape}, as it did at first, "
                 f"but returned shape {array.shape}"
             )
         if mask is not None or self.masked is not None:
@@ -41,7 +41,7 @@ class ResidualLayout:
                 array = array * math.nan
             elif (before & ~now).any():
                 raise ValueError(
-                    "residual must mask the same elements at every x, but has unmasked some that "
-                    "it masked at x0. Start where all of the model is defined."
+                    f"{self._name} must mask the same elements at every x, but has unmasked some "
+                    "that it masked at x0. Start where all of the model is defined."
                 )
         return backend.contiguous(array)

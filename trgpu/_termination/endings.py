@@ -32,6 +32,8 @@ class Status(IntEnum):
         The callback asked to stop.
     NOT_A_ROOT
         `root` reached a local minimum of ‖r‖ where r is not zero.
+    INFEASIBLE
+        The constraints cannot be met, at least near ``x``, which violates them least.
     INTERRUPTED
         The status of an exception's ``partial_result``.
 
@@ -53,6 +55,7 @@ class Status(IntEnum):
     NOT_A_ROOT = 8
     INTERRUPTED = 9
     MAX_CALLS = 10
+    INFEASIBLE = 11
 
 
 Status.__module__ = "trgpu"

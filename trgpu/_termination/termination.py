@@ -111,6 +111,13 @@ class Termination:
         state.newton_length, state.missed_at, self._newton = math.nan, math.inf, None
         self._stagnation.restart()
 
+    def restart(self) -> None:
+        """f itself has changed."""
+        for state in (self._state, self._stagnation.state, self._recession.state):
+            vars(state).update(vars(type(state)()))
+        self._tolerances.state.level_steps, self._is_dead_end, self._is_escaping = 0, False, False
+        self.note_jump()
+
     def note_rejection(
         self, point: Point, outcome: Outcome, nit: int, newton_length: float = math.nan
     ) -> bool:
@@ -123,7 +130,7 @@ class Termination:
         self._is_suspected = not self._was_suspected and (
             is_lost or self._is_newton_step_short(point)
         )
-        return self._is_suspected or self._limit_reached(nit) is not None
+        return self._is_suspected or self.limit_reached(nit) is not None
 
     def note_failure(self, is_dead_end: bool) -> None:
         """No step of a proposal was accepted. It is a dead end if there is no other kind to try."""
@@ -141,7 +148,7 @@ class Termination:
             return endings.trouble(NumericalTrouble(culprit), "at x0")
         is_dead_end, self._is_dead_end = self._is_dead_end, False
         # Taken first, so that a step which the test has paid for is still tried.
-        limit = self._limit_reached(nit)
+        limit = self.limit_reached(nit)
         if not self._is_escaping:
             answer = self._judge(point, nit, is_dead_end or self._stagnation.is_stuck)
         else:
@@ -157,7 +164,7 @@ class Termination:
         """The ending once no more calls may be made."""
         return endings.max_time(self._limits.max_time) if limit.is_time else endings.MAX_CALLS
 
-    def _limit_reached(self, nit: int) -> Ending | None:
+    def limit_reached(self, nit: int) -> Ending | None:
         if nit >= self._limits.maxiter:
             return endings.max_iterations(self._limits.maxiter)
         return endings.max_time(self._limits.max_time) if self._clock.expired() else None
@@ -240,7 +247,7 @@ class Termination:
         # A long step that gains nothing is taken once, or a flat valley would be followed for ever.
         is_worth_trying = is_long and not (finding.is_inconclusive or self._is_retest)
         is_useful = is_worth_trying or resolution.finest(point).gain(point, step) > least
-        if step.on_boundary or not is_useful or self._limit_reached(nit):
+        if step.on_boundary or not is_useful or self.limit_reached(nit):
             return self._unless_refuted(point, finding.is_inconclusive)
         self._state.passed_at, self._state.was_inconclusive = (
             4 * point.grad_norm,

@@ -1,0 +1,1 @@
+"""General constraints, by an augmented Lagrangian round the one loop."""
