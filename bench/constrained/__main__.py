@@ -21,7 +21,6 @@ from .model import by_scipy, by_trgpu
 SOLVERS = {
     "trgpu": by_trgpu,
     "trgpu, first derivatives only": partial(by_trgpu, derivatives=1),
-    "trgpu, no derivatives": partial(by_trgpu, derivatives=0),
     "Ipopt": ipopt.by_callbacks,
     "SLSQP": partial(by_scipy, method="SLSQP"),
     "trust-constr": partial(by_scipy, method="trust-constr", seconds=5),

@@ -51,8 +51,10 @@ def operator(matrix):
 class Rising:
     """The nearest non-decreasing sequence to noisy data, with a given mean square."""
 
-    def __init__(self, size):
-        self.data = np.linspace(0, 2, size) + np.random.default_rng(0).normal(0, 8 / size, size)
+    def __init__(self, size, noise=8, wave=0):
+        """A wave makes runs of hundreds of active rows, which are nearly dependent."""
+        self.data = np.linspace(0, 2, size) + np.random.default_rng(0).normal(0, noise / size, size)
+        self.data += wave * np.sin(np.arange(size) / 100)
         self.steps = sparse.diags([-1.0, 1.0], [0, 1], shape=(size - 1, size), format="csr")
 
     def solve(self, form="sparse", device="cpu", **options):
@@ -73,7 +75,11 @@ class Rising:
             *callables, data, constraints=[rising, square], device=device, **options
         )
 
-    def assert_solved(self, result, tolerance=1e-6):
+    def assert_solved(self, result):
+        self.assert_has_minimiser(result)
+        self.assert_has_multipliers(result)
+
+    def assert_has_minimiser(self, result):
         """The answer is a multiple of the isotonic regression, which is a max-min of means."""
         assert result.success, result.message
         sums, own = np.r_[0, self.data.cumsum()], np.arange(self.data.size)
@@ -81,9 +87,10 @@ class Rising:
             means = (sums[1:] - sums[:-1, None]) / (own - own[:, None] + 1)
         least = np.minimum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
         fit = np.where(own >= own[:, None], least, -np.inf).max(axis=0)
+        x = trgpu.to_device(result.x, "cpu")
+        assert_allclose(x, fit / np.sqrt((fit * fit).mean()), atol=1e-6)
+
+    def assert_has_multipliers(self, result):
         x, (y, z) = trgpu.to_device((result.x, result.multipliers), "cpu")
-        assert_allclose(x, fit / np.sqrt((fit * fit).mean()), atol=tolerance)
-        assert_allclose(
-            x - self.data + self.steps.T @ y + 2 * z * x / x.size, 0, atol=10 * tolerance
-        )
+        assert_allclose(x - self.data + self.steps.T @ y + 2 * z * x / x.size, 0, atol=1e-5)
         assert (y <= 0).all()

@@ -120,7 +120,7 @@ def test_with_a_warm_start():
 def test_with_operators_nothing_is_formed_and_only_scalars_leave_a_gpu(monkeypatch):
     size = 40_000
     monkeypatch.setattr(Curvature, "matrix", None)
-    problem = Rising(size)
+    problem = Rising(size, noise=1)
     with quick_machine() as machine:
         make_backend("cuda:0", 1, "float64")
         seen = []

@@ -56,6 +56,9 @@ class LagrangianState:
     length: float = stored("length", 0.0)
     # While only a feasible point is sought, f is left out.
     has_objective: bool = stored("has_objective", True)
+    # The model foresees the rows that are within about this distance of their limits.
+    reach: float = stored("reach", 0.0)
+    most_reach: float = stored("most_reach", 0.0)
     # For a small problem: an SR1 estimate of what would be differenced, and its age in steps.
     estimate: np.ndarray | None = stored("sr1")
     age: int = stored("age", 0)
@@ -187,6 +190,10 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
     def learn(self, old: AugmentedPoint, new: AugmentedPoint) -> None:
         super().learn(old, new)
         self.base.learn(old.base, new.base)
+        if self.own.most_reach:
+            moves = (new.c - old.c) / self.own.scales
+            reach = 3 * self.backend.norm(moves) / math.sqrt(moves.size)
+            self.own.reach = min(reach, self.own.most_reach)
         self.update_estimate(old, new, new.multipliers)
 
     def forget(self) -> None:
@@ -304,8 +311,15 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
         return [each for each in terms if each is not None]
 
     def _summed(self, point: AugmentedPoint, hessians: list[Curvature]) -> Curvature:
+        xp, own, penalties, share = self.backend.xp, self.own, self.penalties(), 0.0
+        if own.reach:
+            # A model that ignored the rows that are about to become active would step far past
+            # them. Like a barrier's, a row's weight falls with the square of its slack.
+            shifted = point.c + own.y / penalties
+            slack = abs(xp.minimum(shifted - self.lower, self.upper - shifted)) / own.scales
+            share = (own.reach / (own.reach + slack)) ** 2
         is_active = (point.multipliers != 0) | (self.lower == self.upper)
-        weights = self.backend.contiguous(self.backend.xp.where(is_active, self.penalties(), 0))
+        weights = self.backend.contiguous(xp.where(is_active, 1, share) * penalties)
         penalised = [(f.linearise(part), w) for f, part, w in self.each(point, weights)]
         return SummedCurvature(self.backend, self.curvature_source, hessians, penalised)
 

@@ -40,6 +40,8 @@ class OuterState:
     residual: float = stored("residual", math.inf)
     # The gradient's norm must fall below this. Zero has the subproblem solved to the end.
     tolerance: float = stored("tolerance", math.inf)
+    # How far the last subproblem moved x.
+    move: float = stored("move", 0.0)
     subproblems: int = stored("subproblems", 0)
     idle: int = stored("idle", 0)
 
@@ -62,6 +64,7 @@ class OuterIteration(Solver):
             return super()._iterate(point) if is_feasible else limit
         if state.anchor is None:
             state.start = point.x
+            self._look_ahead(point)
             self._mark(point, self._residual(point))
         residual = self._residual(point)
         if state.subproblems > _MOST_SUBPROBLEMS:
@@ -81,7 +84,8 @@ class OuterIteration(Solver):
                 return ending
         is_unbounded = ending is not None and ending.status is Status.UNBOUNDED
         is_feasible = self._feasibility.holds(point, is_unbounded)
-        if ending is not None and is_feasible:
+        # A model that looks far ahead is too stiff to vouch for an ending.
+        if ending is not None and is_feasible and (is_unbounded or own.most_reach < math.inf):
             return self._feasibility.verdict(ending)
         if ending is not None and (beyond := self._feasibility.beyond_precision(point)):
             return beyond
@@ -95,7 +99,10 @@ class OuterIteration(Solver):
     def _update(self, point: AugmentedPoint, is_feasible: bool, may_raise: bool) -> None:
         state, own, residual = self._state, self._problem.own, self._residual(point)
         state.subproblems += 1
-        state.idle = state.idle + 1 if residual > 0.9 * state.residual and not is_feasible else 0
+        # While the penalty is merely too small, each rise in it moves x further than the last.
+        before, state.move = state.move, _distance(point, state.anchor)
+        is_idle = residual > 0.9 * state.residual and state.move <= 2 * before
+        state.idle = state.idle + 1 if is_idle and not is_feasible else 0
         if state.idle >= _MOST_IDLE:
             own.y, own.has_objective, own.estimate = 0 * point.c, False, None
             return self._begin(point)
@@ -109,7 +116,7 @@ class OuterIteration(Solver):
         longest = min(self.context.max_radius, 10 * max(own.length, point.scaled_norm))
         if not (self._is_dense and (finish := NewtonFinish(problem, point).run(longest))):
             return False
-        if _distance(point, finish.point) > self.context.max_radius:
+        if _distance(point, finish.point.x) > self.context.max_radius:
             return False
         self._state.subproblems += 1
         own.y, own.penalty = problem.backend.from_host(finish.y), _GROWTH * finish.penalty
@@ -155,6 +162,17 @@ class OuterIteration(Solver):
             return self._feasibility.failure(point, ending)
         return None
 
+    def _look_ahead(self, point: Point, is_last: bool = False) -> None:
+        """At the end, only as far as the rows that are on their limits within the tolerance."""
+        problem, own, backend = self._problem, self._problem.own, self._problem.backend
+        if self._is_dense or not own.has_objective or not (problem.lower < problem.upper).any():
+            own.most_reach = 0.0
+        elif is_last:
+            own.most_reach = 0.25 * point.scaled_norm * math.sqrt(backend.eps / backend.size)
+        else:
+            own.most_reach = math.inf
+        own.reach = min(own.reach, own.most_reach)
+
     def _revisited(self, x: Vector | None) -> AugmentedPoint:
         assert x is not None
         self._problem.forget()
@@ -170,11 +188,12 @@ class OuterIteration(Solver):
             self.run.point,
         )
         point.metric = start.metric
+        self._look_ahead(point, is_last)
         problem.rescale(point)
         problem.differentiate(end := problem.reweighed(point))
         # The fall so far is kept, though what it was a fall in has changed.
         path.first_value += end.value - start.value
-        if length := _distance(start, end):
+        if length := _distance(start, end.x):
             path.extend(start, end, length, has_used_b=False)
         problem.state.noise = 0.0
         self.context.preconditioning.selector.expire()
@@ -203,7 +222,8 @@ def _slope(point: Point) -> float:
     return point.scaled_grad_norm / point.metric.unit
 
 
-def _distance(start: Point, end: Point) -> float:
+def _distance(start: Point, x: Vector | None) -> float:
+    assert x is not None
     metric = start.metric
-    move = metric.backend.combine(metric.backend.empty(), (1.0, end.x), (-1.0, start.x))
+    move = metric.backend.combine(metric.backend.empty(), (1.0, x), (-1.0, start.x))
     return metric.length(move) * metric.unit
