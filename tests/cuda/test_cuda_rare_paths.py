@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
@@ -112,6 +113,23 @@ def test_a_sparse_fit_with_a_loss_whose_steps_need_correcting():
     assert result.success and result.cost < 1e-20
 
 
+def test_a_robust_fit_whose_sparse_jacobian_is_differenced():
+    size = 120
+    data = np.random.default_rng(0).normal(1, 0.3, (3, size))
+    pattern = sparse.vstack([sparse.identity(size)] * 3)
+
+    def residual(x):
+        return (np.sinh(x) - data).ravel()
+
+    result = trgpu.least_squares(
+        residual, None, np.zeros(size), jac_sparsity=pattern, loss="soft_l1", f_scale=0.2
+    )
+    # Each variable has its own three readings, whose pulls must cancel.
+    errors = np.sinh(result.x) - data
+    assert result.success and sparse.issparse(result.jac)
+    assert_allclose((errors / np.hypot(0.2, errors)).sum(axis=0), 0, atol=1e-6)
+
+
 def test_the_edge_of_a_flat_region_is_no_noise():
     backend = make_backend("cuda:0", 2, "float64")
     x = backend.from_host(np.ones(2))
@@ -137,6 +155,11 @@ def test_tails_that_fade_into_noise():
     # Round-off decides the verdict on a few in a hundred such problems.
     statuses = [make_case(seed).solve().status for seed in (472, 951, 1300, 2142, 2190)]
     assert statuses.count(trgpu.Status.UNBOUNDED) >= 4
+
+
+def test_a_tail_whose_direction_takes_every_refinement():
+    case = make_case(5212)
+    assert case.tail and not case.solve().success
 
 
 def test_a_product_that_the_library_lacks():
