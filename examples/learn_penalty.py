@@ -65,7 +65,7 @@ def main() -> None:
         pictures[name] = trgpu.argmin(energy, noisy, args=(noisy, weights))
     figure, (*panels, curves) = plt.subplots(1, 4, figsize=(13, 3.5), layout="constrained")
     for panel, (name, image) in zip(panels, pictures.items(), strict=True):
-        panel.imshow(image, cmap="gray", vmin=0, vmax=1)
+        panel.imshow(image.numpy(), cmap="gray", vmin=0, vmax=1)
         panel.set(title=f"{name}: {psnr(image, clean):.1f} dB", xticks=[], yticks=[])
         print(panel.get_title())
     curves.semilogy(history, label=DIRECTIONS)
