@@ -238,3 +238,13 @@ def test_a_start_that_is_not_finite_names_the_function(culprit):
     ]
     result = solve_hs71((lambda x: np.nan) if culprit == "f" else hs71_f, constraints=constraints)
     assert result.status is Status.NON_FINITE and result.message.startswith(culprit)
+
+
+@pytest.mark.parametrize("penalty", [1e18, 1e22, 1e26])
+def test_no_success_because_a_vast_penalty_hides_f(monkeypatch, penalty):
+    monkeypatch.setattr("trgpu._constraints.lagrangian.FIRST_PENALTY", penalty)
+    circle = NonlinearConstraint(lambda x: x @ x, 1, 1, lambda x: 2 * x)
+    result = trgpu.minimize(
+        np.sum, np.ones_like, None, np.eye(200)[0], constraints=circle, maxiter=200
+    )
+    assert not result.success or result.fun == pytest.approx(-(200**0.5))

@@ -52,8 +52,9 @@ class LagrangianState:
     # No row may be out by more than this, however large x has grown.
     most_violations: Table | None = stored("most_violations")
     penalty: float = stored("penalty", 0.0)
-    # A length that is typical of the problem.
+    # A length and a slope of f that are typical of the problem.
     length: float = stored("length", 0.0)
+    slope: float = stored("slope", 0.0)
     # While only a feasible point is sought, f is left out.
     has_objective: bool = stored("has_objective", True)
     # The model foresees the rows that are within about this distance of their limits.
@@ -221,6 +222,9 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
         scales: Table = self.own.scales
         return self.own.penalty / scales / scales
 
+    def slope_of_f(self, point: AugmentedPoint) -> float:
+        return point.metric.dual_length(point.base.gradient) / point.metric.unit
+
     def reweighed(self, point: AugmentedPoint) -> AugmentedPoint:
         """The same x under the present y and ρ. That takes no call."""
         fresh = AugmentedPoint(
@@ -358,8 +362,8 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
         own.most_violations = backend.xp.multiply(own.scales, 0.01 * own.length)
         if self._estimates:
             own.estimate = np.zeros((backend.size,) * 2)
-        slope = point.scaled_grad_norm / point.metric.unit or abs(base.value) / own.length or 1.0
-        own.y, own.penalty = backend.xp.zeros_like(point.c), FIRST_PENALTY * slope / own.length
+        own.slope = self.slope_of_f(point) or abs(base.value) / own.length or 1.0
+        own.y, own.penalty = backend.xp.zeros_like(point.c), FIRST_PENALTY * own.slope / own.length
         return True
 
     def _blame(self, point: AugmentedPoint, value: float = math.nan) -> float:

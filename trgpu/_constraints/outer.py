@@ -86,7 +86,7 @@ class OuterIteration(Solver):
         is_feasible = self._feasibility.holds(point, is_unbounded)
         # A model that looks far ahead is too stiff to vouch for an ending.
         if ending is not None and is_feasible and (is_unbounded or own.most_reach < math.inf):
-            return self._feasibility.verdict(ending)
+            return self._conclude(point, ending)
         if ending is not None and (beyond := self._feasibility.beyond_precision(point)):
             return beyond
         if is_unbounded:
@@ -95,6 +95,17 @@ class OuterIteration(Solver):
             # To raise the penalty after a solve that has failed would only make the next harder.
             self._update(point, is_feasible, ending is None or ending.status is Status.CONVERGED)
         return None
+
+    def _conclude(self, point: AugmentedPoint, ending: Ending) -> Ending | None:
+        """Under a vast penalty the round-off in ρr hides f's gradient, and any x seems solved."""
+        problem, own = self._problem, self._problem.own
+        slope = max(own.slope, problem.slope_of_f(point))
+        most = slope / own.length * problem.backend.eps**-0.75
+        if ending.status is Status.CONVERGED and own.penalty > most and _slope(point) > 0.1 * slope:
+            self._state.subproblems += 1
+            own.penalty = most / _GROWTH**3
+            return self._begin(point)
+        return self._feasibility.verdict(ending)
 
     def _update(self, point: AugmentedPoint, is_feasible: bool, may_raise: bool) -> None:
         state, own, residual = self._state, self._problem.own, self._residual(point)
@@ -125,10 +136,10 @@ class OuterIteration(Solver):
 
     def _when_slow(self, point: AugmentedPoint) -> None:
         """Beside a curved constraint, too large a penalty allows only short steps."""
-        own, metric = self._problem.own, point.metric
+        own = self._problem.own
         if self._residual(point) > 1e-3 * own.length:
             return self._update(point, is_feasible=False, may_raise=True)
-        least = FIRST_PENALTY * metric.dual_length(point.base.gradient) / metric.unit / own.length
+        least = FIRST_PENALTY * self._problem.slope_of_f(point) / own.length
         own.penalty = max(own.penalty / _GROWTH, min(own.penalty, least))
         return self._begin(point, is_last=not self._state.tolerance)
 
