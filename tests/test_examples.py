@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import curve_fit
+from scipy.optimize import brentq, curve_fit
 
 import trgpu
 from tests.cuda.emulated import emulated_gpu
@@ -72,6 +72,15 @@ def test_learn_penalty(run):
     text = run("learn_penalty", "--size", 48, "--steps", 12, picture="learn_penalty.png")
     noisy, first, learned = numbers(r"([\d.]+) dB", text)
     assert noisy < first < learned - 3
+
+
+def test_hanging_chain(run):
+    text = run("hanging_chain", "--links", 100, picture="hanging_chain.png")
+    free, draped = numbers(r"mean height (\S+)", text)
+    lowest = numbers(r"lowest point (\S+),", text)[0]
+    # The catenary of length 3.2 between x = −1 and 1.
+    a = brentq(lambda a: 2 * a * np.sinh(1 / a) - 3.2, 0.1, 10)
+    assert lowest == pytest.approx(a - a * np.cosh(1 / a), abs=1e-3) and free < draped
 
 
 def test_mri(run):

@@ -16,7 +16,7 @@ from ._termination.endings import Status
 from ._tools.check_derivatives import check_derivatives
 from ._tools.plot_history import plot_history
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DeviceFallbackWarning",

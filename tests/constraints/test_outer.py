@@ -194,6 +194,20 @@ def test_constraints_that_cannot_be_met_end_where_they_are_violated_least(size, 
     assert_allclose(result.constr_violation, 2, rtol=1e-2)
 
 
+@pytest.mark.parametrize("options", [{}, {"second_order": False}], ids=str)
+@pytest.mark.parametrize("size", [2, 300])
+def test_a_saddle_of_the_violation_is_not_infeasibility(size, options):
+    """Nothing but curvature leads off the axis of x[0], on which no point is feasible."""
+    signs = np.r_[-1, np.ones(size - 1)]
+    hyperboloid = NonlinearConstraint(lambda x: signs @ (x * x), 1, 1, lambda x: 2 * signs * x)
+    start = np.eye(size)[0]
+    result = trgpu.minimize(
+        lambda x: x @ x, lambda x: 2 * x, None, start, constraints=hyperboloid, **options
+    )
+    assert result.success, result.message
+    assert_allclose(result.fun, 1, rtol=1e-6)
+
+
 def test_a_constraint_that_the_bounds_forbid():
     circle = NonlinearConstraint(squares, 9, 9)
     result = trgpu.minimize(np.sum, None, None, [0.5, 0.2], bounds=(0, 1), constraints=circle)

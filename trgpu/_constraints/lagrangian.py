@@ -104,6 +104,11 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
     def value_unit(self) -> float:
         return self.base.value_unit
 
+    @property
+    def must_exclude_saddles(self) -> bool:
+        """A saddle of the violation is no proof that the constraints cannot be met."""
+        return not self.own.has_objective
+
     def counts(self) -> tuple[int, int, int]:
         return self.base.counts()
 

@@ -168,6 +168,8 @@ class OuterIteration(Solver):
             self._begin(point)
         elif state.start is not None:
             start, state.start, own.scales = self._revisited(state.start), None, None
+            # What the dead end drove the penalty to would allow only short steps.
+            own.penalty = FIRST_PENALTY * _GROWTH**2 * own.slope / own.length
             self._begin(start)
         else:
             return self._feasibility.failure(point, ending)

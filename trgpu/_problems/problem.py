@@ -78,6 +78,11 @@ class Problem(ABC, Generic[P]):
     # False for a square system with no Jᵀ. A point's ``gradient`` then holds the residual.
     knows_gradient = True
 
+    @property
+    def must_exclude_saddles(self) -> bool:
+        """Whether a saddle would give a wrong verdict, at any size and whatever was asked."""
+        return False
+
     def __init__(self, domain: Domain, is_differenced: bool) -> None:
         backend, self.shape, self.box, self._scale, self.budget = domain
         self.backend, self.tally = backend, Tally()

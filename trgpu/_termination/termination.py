@@ -297,6 +297,8 @@ class Termination:
     def _seeks_saddle(self, point: Point) -> bool:
         problem, state, wanted = self._problem, self._state, self._limits.second_order
         state.began_stationary = state.began_stationary or not self._path.length
+        if problem.must_exclude_saddles:
+            return True
         if wanted is not None or state.began_stationary or problem.front_end == "root":
             return wanted is not False
         # A sum of squares has no Hessian to hand, so it is searched only with cause.
