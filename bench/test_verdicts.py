@@ -12,7 +12,7 @@ from . import store
 from .settings import Settings
 
 CASES = 2000
-FIRST_SEEDS = {"development": 0, "held-out": 72_000}
+FIRST_SEEDS = {"development": 0, "held-out": 80_000}
 
 
 @pytest.mark.parametrize("sample", FIRST_SEEDS)

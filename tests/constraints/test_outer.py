@@ -239,6 +239,17 @@ def test_in_float32():
         assert_allclose(result.x, -((2 / size) ** 0.5), atol=1e-3)
 
 
+@pytest.mark.parametrize("size", [30, 300])
+@pytest.mark.parametrize("form", ["sparse", "operator"])
+def test_inequalities_in_float32(form, size, device):
+    problem = Rising(size)
+    exact = problem.solve().x
+    problem.data, problem.steps = problem.data.astype("f"), problem.steps.astype("f")
+    result = problem.solve(form, device)
+    assert result.success, result.message
+    assert_allclose(trgpu.to_device(result.x, "cpu"), exact, atol=2e-3)
+
+
 def test_a_wrong_jacobian_is_no_success():
     wrong = NonlinearConstraint(squares, 1, 1, lambda x: -2 * x)
     assert not trgpu.minimize(np.sum, np.ones_like, None, [2.0, 1], constraints=wrong).success

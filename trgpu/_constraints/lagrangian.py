@@ -225,7 +225,8 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
 
     def penalties(self) -> Table:
         scales: Table = self.own.scales
-        return self.own.penalty / scales / scales
+        # A NumPy scalar would make these float64.
+        return float(self.own.penalty) / scales / scales
 
     def slope_of_f(self, point: AugmentedPoint) -> float:
         return point.metric.dual_length(point.base.gradient) / point.metric.unit
@@ -347,7 +348,7 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
         }
         if stored_forms not in ({False}, {(point.c.shape, backend.dtype)}):
             raise ValueError(
-                f"checkpoint is another problem's: it has not {point.c.size} rows of constraints"
+                f"checkpoint is another problem's: its constraints do not have {point.c.size} rows"
             )
 
     def _begin(self, point: AugmentedPoint) -> bool:

@@ -3,8 +3,10 @@
 A subproblem is left as soon as its gradient is small beside the change that is due in the
 multipliers. Only the last is solved to the end, so success rests on the loop's own test.
 
-Conn, Gould and Toint, SIAM J. Numer. Anal. 28 (1991); and for the relative test, Eckstein and
-Silva, A practical relative error criterion for augmented Lagrangians, Math. Programming 141 (2013).
+Conn, Gould and Toint, A globally convergent augmented Lagrangian algorithm for optimization with
+general constraints and simple bounds, SIAM J. Numer. Anal. 28 (1991). For the relative test,
+Eckstein and Silva, A practical relative error criterion for augmented Lagrangians,
+Math. Programming 141 (2013).
 """
 
 import math
