@@ -1,7 +1,9 @@
 """Limits, callbacks, checkpoints and the other front ends, with constraints."""
 
 import pickle
+import shutil
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,6 +100,23 @@ def test_a_run_that_is_resumed_again_and_again_repeats_bit_for_bit(solve, path):
         parts = solve(maxiter=stop, checkpoint=path, resume=True)
     assert whole.success and parts.success
     assert_array_equal(parts.x, whole.x)
+
+
+@pytest.mark.parametrize("name", SOLVES)
+def test_a_checkpoint_of_a_release_resumes_with_all_its_entries(name, path):
+    """Each file is from a run that was stopped half way. Never write them again."""
+    shutil.copy(Path(__file__).parents[1] / f"checkpoint/format_4/constrained/{name}.npz", path)
+    with np.load(path) as file:
+        stored = dict(file)
+    SOLVES[name](checkpoint=path, resume=True, maxiter=int(stored["state.nit"]))
+    own = [key for key in stored if key.startswith(("state.outer.", "state.lagrangian."))]
+    assert "state.lagrangian.multipliers" in own
+    with np.load(path) as file:
+        for key in ["x", *own]:
+            assert_array_equal(file[key], stored[key], key)
+    result = SOLVES[name](checkpoint=path, resume=True)
+    assert result.success, result.message
+    assert_allclose(result.x, SOLVES[name]().x, atol=1e-6)
 
 
 @pytest.mark.parametrize(

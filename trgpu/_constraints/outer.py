@@ -106,7 +106,8 @@ class OuterIteration(Solver):
         if ending.status is Status.CONVERGED and own.penalty > most and _slope(point) > 0.1 * slope:
             self._state.subproblems += 1
             own.penalty = most / _GROWTH**3
-            return self._begin(point)
+            self._begin(point)
+            return None
         return self._feasibility.verdict(ending)
 
     def _update(self, point: AugmentedPoint, is_feasible: bool, may_raise: bool) -> None:
