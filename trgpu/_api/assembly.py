@@ -27,6 +27,7 @@ from .._preconditioners.preconditioning import Preconditioning
 from .._preconditioners.selection import Selector
 from .._problems.budget import Budget
 from .._problems.callables import UserFunction, check_callable
+from .._problems.dense import SMALL
 from .._problems.path import Path
 from .._problems.problem import Domain, Export, Problem
 from .._strategies.recall import Memory, Recall
@@ -34,7 +35,6 @@ from .._subproblems.context import Context
 from .._subproblems.methods import NamedMethod
 from .._subproblems.subproblem import Estimates, krylov_limits
 from .._termination.limits import Clock, Limits
-from .._termination.newton_steps import SMALL
 from .._termination.termination import Termination
 from .._termination.tolerances import Tolerances
 from . import arguments, ranks

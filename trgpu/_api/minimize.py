@@ -8,11 +8,11 @@ from .._backends.base import Backend
 from .._loop.options import TrustRegion
 from .._loop.result import Result
 from .._problems.callables import check_callable
+from .._problems.dense import SMALL
 from .._problems.differences import DIFFERENCE_LIMIT
 from .._problems.objective import Objective
 from .._problems.problem import Domain
 from .._problems.quasi_newton import DENSE_QUASI_NEWTON, QUASI_NEWTON
-from .._termination.newton_steps import SMALL
 from . import arguments
 from .assembly import Setting, solve
 from .keywords import Keywords

@@ -12,6 +12,7 @@ from .._loop.options import check_number
 from .._preconditioners.diagonal import Diagonal
 from .._problems.callables import Guard
 from .._problems.curvature import Curvature, curvature_from
+from .._problems.dense import SMALL
 from .._problems.metric import Metric
 from .._problems.point import Point
 from .._problems.trouble import NumericalTrouble
@@ -20,7 +21,6 @@ from .._subproblems.methods import METHODS, NamedMethod
 from .._subproblems.negative_curvature import escape_steps, lowest_ritz_vector
 from .._subproblems.step import Step
 from .._subproblems.subproblem import Estimates, Subproblem, krylov_limits
-from .._termination.newton_steps import SMALL
 from . import arguments
 from .minimize import MATRIX_FREE_ADVICE
 

@@ -10,6 +10,9 @@ from scipy.linalg import blas, lapack
 
 from .lazy import lazy
 
+# Up to this size, second derivatives are cheap enough to be looked at whole.
+SMALL = 100
+
 EPS = float(np.finfo(np.float64).eps)
 
 

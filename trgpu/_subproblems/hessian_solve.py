@@ -16,12 +16,9 @@ from .._krylov.cg import ConjugateGradients, Stop
 from .._preconditioners.interface import Preconditioner, SetUp
 from .._preconditioners.selection import Selector
 from .._problems.curvature import Curvature
-from .._problems.dense import eigh
+from .._problems.dense import SMALL, eigh
 from .._problems.metric import Metric
 from .._problems.trouble import Breakdown, NumericalTrouble
-
-# Up to this size B is formed, as it is at the end of the solve that found x.
-_SMALL = 100
 
 
 class NoSolution(Exception):
@@ -49,7 +46,7 @@ def solve_with_hessian(
         return backend.zeros()
     u = _on_face(metric, u, 1 / power_of_two(size))
     try:
-        if backend.size <= _SMALL:
+        if backend.size <= SMALL:
             z = _by_eigenvectors(at, u)
         else:
             z = _by_conjugate_gradients(at, u, tolerance, preconditioner)

@@ -10,7 +10,7 @@ from .._preconditioners.diagonal import Diagonal
 from .._preconditioners.interface import SetUp
 from .._preconditioners.operator import Operator
 from .._problems.curvature import Curvature
-from .._problems.dense import cholesky, cholesky_solve
+from .._problems.dense import SMALL, cholesky, cholesky_solve
 from .._problems.point import Point
 from .._problems.probe import probe
 from .._subproblems.context import Context
@@ -24,8 +24,6 @@ from .._subproblems.subproblem import Subproblem, natural_radius
 from .limits import Clock
 from .resolution import Resolution
 
-# Up to this size, second derivatives are cheap enough to be looked at whole.
-SMALL = 100
 # CG resolves the gradient this far below the one that would just pass, since a soft direction
 # with a large error hides behind stiff ones with small errors.
 _MARGIN = 1e-3

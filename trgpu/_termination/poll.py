@@ -14,12 +14,12 @@ from operator import attrgetter
 import numpy as np
 
 from .._backends.base import Vector
+from .._problems.dense import SMALL
 from .._problems.noise import MOST_NOISE
 from .._problems.path import Path
 from .._problems.point import Point
 from .._problems.problem import Problem
 from .._subproblems.step import Step
-from .newton_steps import SMALL
 from .resolution import Resolution
 from .section import Section
 

@@ -8,6 +8,7 @@ Success takes two stages. First the derivatives must show no way down: `toleranc
 import math
 from dataclasses import dataclass
 
+from .._problems.dense import SMALL
 from .._problems.point import Point
 from .._problems.residual import FitPoint, LeastSquares
 from .._problems.stored import stored
@@ -20,7 +21,7 @@ from . import endings, roots
 from .convergence import ConvergenceTest, Finding, Progress
 from .endings import Ending
 from .limits import Clock, Limits
-from .newton_steps import SMALL, NewtonSteps
+from .newton_steps import NewtonSteps
 from .poll import Poll, origin_if_better
 from .recession import Recession
 from .resolution import Resolution
