@@ -61,7 +61,7 @@ def by_expressions(model: Model, expressions: Callable[[Any, Any], Any], **optio
     """With CasADi's own sparse derivatives. The time to build those is not counted."""
     symbol = casadi.MX.sym("x", model.x0.size)
     f, c = expressions(casadi, symbol)
-    return _solve(model, {"x": symbol, "f": f, "g": c}, {}, options)
+    return _solve(model, {"x": symbol, "f": f, "g": casadi.densify(c)}, {}, options)
 
 
 def _solve(
