@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sparse
 from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
@@ -65,17 +66,15 @@ def test_every_form_of_jacobian(form, size, device):
     problem.assert_solved(problem.solve(form, device))
 
 
-def test_sparse_matrices_go_to_the_sparse_preconditioners():
-    problem = Rising(2000, wave=1)
-    result = problem.solve("matrices")
-    problem.assert_has_minimiser(result)
-    assert result.preconditioner == "band"
-
-
-@pytest.mark.xfail(strict=True, reason="the large penalty that they need magnifies x's error")
-def test_the_multipliers_of_nearly_dependent_rows_are_as_accurate_as_x():
-    problem = Rising(2000, wave=1)
-    problem.assert_has_multipliers(problem.solve("matrices"))
+def test_a_few_rows_leave_a_large_sparse_hessian_to_the_learned_preconditioners():
+    size = 3000
+    A = sparse.diags([-1.0, 2, -1], [-1, 0, 1], shape=(size, size), format="csr")
+    callables = lambda x: x @ (A @ x) / 2, A.dot, None
+    given = {"hess": lambda x: A, "constraints": LinearConstraint(np.ones(size), 1, 1)}
+    result = trgpu.minimize(*callables, np.zeros(size), **given)
+    parabola = np.arange(1, size + 1) * np.arange(size, 0, -1)
+    assert result.success and (result.method, result.preconditioner) == ("gltr", "band")
+    assert_allclose(result.x, parabola / parabola.sum(), rtol=1e-5)
 
 
 @pytest.mark.xfail(strict=True, reason="with no matrix, each step finds few of the active rows")
@@ -167,6 +166,31 @@ def test_an_f_that_is_unbounded_inside_it():
     line = LinearConstraint([1, -1], 1, 1)
     result = trgpu.minimize(np.sum, np.ones_like, None, [0.0, 0], constraints=line)
     assert result.status is Status.UNBOUNDED
+
+
+@pytest.mark.parametrize("size", [2, 150])
+def test_an_f_that_is_unbounded_only_where_nothing_is_feasible(size):
+    """It falls without limit at a fixed violation, which a vast x hides in round-off."""
+    apart = LinearConstraint(np.tile(np.r_[1, -1, np.zeros(size - 2)], (2, 1)), [0, 1], [0, 1])
+    result = trgpu.minimize(np.sum, np.ones_like, None, np.zeros(size), constraints=apart)
+    assert result.status is Status.INFEASIBLE
+    assert_allclose(result.constr_violation, 0.5, rtol=1e-5)
+
+
+def test_a_violation_that_is_least_only_at_infinity():
+    never = NonlinearConstraint(np.exp, -np.inf, -1)
+    result = trgpu.minimize(squares, None, None, [1.0], constraints=never)
+    assert result.status is Status.INFEASIBLE
+    assert_allclose(result.constr_violation, 1, rtol=1e-5)
+
+
+def test_a_variable_whose_differences_are_lost_in_a_large_f():
+    def f(x):
+        return 1e6 + (x[0] - 3) ** 2 + 0.01 * np.sqrt(1 + (x[1] / 1e6 - 0.3) ** 2)
+
+    result = trgpu.minimize(f, None, None, [0, 0.01], constraints=LinearConstraint([1, 0], 1, 1))
+    assert result.success
+    assert_allclose(result.x, [1, 3e5], rtol=0.01)
 
 
 def test_an_f_that_is_not_defined_everywhere():

@@ -27,6 +27,8 @@ from tests.cuda.emulated import quick_machine
 from tests.support import require
 from trgpu import Status
 from trgpu._backends.devices import make_backend
+from trgpu._checkpoint.snapshot import entries
+from trgpu._loop.run import Run
 from trgpu._problems.curvature import Curvature
 
 
@@ -89,6 +91,7 @@ SOLVES = {
         grad=None, constraints=hs71_constraints(has_jacobians=False), **k
     ),
     "operator": lambda **k: Rising(150).solve("operator", **k),
+    "sparse": lambda **k: Rising(150).solve("sparse", **k),
     "matrices": lambda **k: Rising(150).solve("matrices", **k),
 }
 
@@ -103,17 +106,20 @@ def test_a_run_that_is_resumed_again_and_again_repeats_bit_for_bit(solve, path):
 
 
 @pytest.mark.parametrize("name", SOLVES)
-def test_a_checkpoint_of_a_release_resumes_with_all_its_entries(name, path):
+def test_a_checkpoint_of_a_release_resumes_with_all_its_entries(name, path, monkeypatch):
     """Each file is from a run that was stopped half way. Never write them again."""
     shutil.copy(Path(__file__).parents[1] / f"checkpoint/format_4/constrained/{name}.npz", path)
     with np.load(path) as file:
         stored = dict(file)
-    SOLVES[name](checkpoint=path, resume=True, maxiter=int(stored["state.nit"]))
-    own = [key for key in stored if key.startswith(("state.outer.", "state.lagrangian."))]
+    restored, begin = {}, Run.begin
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "begin", lambda run: (begin(run), restored.update(entries(run.parts))))
+        SOLVES[name](checkpoint=path, resume=True, maxiter=int(stored["state.nit"]))
+    parts = "state.outer.", "state.lagrangian.", "state.kkt."
+    own = [key for key in stored if key.startswith(parts)]
     assert "state.lagrangian.multipliers" in own
-    with np.load(path) as file:
-        for key in ["x", *own]:
-            assert_array_equal(file[key], stored[key], key)
+    for key in own:
+        assert_array_equal(restored[key], stored[key], key)
     result = SOLVES[name](checkpoint=path, resume=True)
     assert result.success, result.message
     assert_allclose(result.x, SOLVES[name]().x, atol=1e-6)

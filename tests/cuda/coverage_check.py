@@ -17,6 +17,7 @@ import coverage
 ROOT = Path(__file__).parents[2]
 RECORD = ROOT / ".coverage"
 LAYERS = (
+    "_constraints",
     "_loop",
     "_strategies",
     "_termination",

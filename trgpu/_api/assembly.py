@@ -11,7 +11,6 @@ from .._backends.base import Backend
 from .._backends.mpi import MpiBackend
 from .._backends.mpi_team import Team
 from .._checkpoint.checkpoint import Checkpoint, CheckpointOptions
-from .._constraints.lagrangian import AugmentedLagrangian
 from .._constraints.outer import OuterIteration
 from .._interop.adapter import Adapter, backend_for
 from .._interop.inputs import own_vector
@@ -39,7 +38,7 @@ from .._termination.termination import Termination
 from .._termination.tolerances import Tolerances
 from . import arguments, ranks
 from .bounds import box_from
-from .constraints import check_with, constraints_from, function_from
+from .constraints import check_with, constrained, constraints_from
 from .keywords import Keywords
 from .observers import observing
 from .plan import Plan
@@ -137,10 +136,7 @@ def _solve(
         domain = _domain(start, keywords, setting, method)
         problem = build_problem(domain, setting)
         if constraints:
-            functions = [
-                function_from(each, domain, adapter.with_args(each.args)) for each in constraints
-            ]
-            problem = AugmentedLagrangian(domain, problem, functions, method.is_dense)
+            problem = constrained(problem, constraints, domain, adapter)
         given = keywords.precond if callable(keywords.precond) else None
         precond = setting.wrap("precond", given, watched_calls=1)
         checkpoint = Checkpoint(saving, problem, method.name) if saving else None
@@ -149,9 +145,7 @@ def _solve(
         parts = (plan, region, limits, preconditioning, adapter, observers, checkpoint, memory)
         try:
             solver = assemble(problem, start, *parts)
-            result = (
-                OuterIteration(solver, ctol, method.is_dense) if constraints else solver
-            ).solve()
+            result = (OuterIteration(solver, ctol) if constraints else solver).solve()
         except BaseException as error:
             with suppress(Exception):
                 adapter.add_aux(error.partial_result, may_evaluate=False)  # type: ignore[attr-defined]

@@ -9,13 +9,14 @@ from scipy.optimize import HessianUpdateStrategy, LinearConstraint, NonlinearCon
 
 from .._backends.base import Backend, Vector
 from .._backends.devices import to_host
-from .._constraints.functions import Function, Linear, Nonlinear
+from .._constraints.lagrangian import AugmentedLagrangian
 from .._interop.adapter import Adapter
 from .._interop.arrays import readable
 from .._interop.inputs import real_array
 from .._problems.callables import UserFunction, check_callable
 from .._problems.differences import DIFFERENCE_LIMIT
-from .._problems.problem import Domain
+from .._problems.problem import Domain, Problem
+from .._problems.vector_functions import Function, Linear, Nonlinear, Stack
 from . import arguments
 from .patterns import pattern_from
 
@@ -63,11 +64,22 @@ def check_with(constraints: list[Constraint], backend: Backend) -> None:
             arguments.refuse_dense(f"{each.name} with no jac", backend, advice, DIFFERENCE_LIMIT)
 
 
-def function_from(given: Constraint, domain: Domain, adapter: Adapter) -> Function:
+def constrained(
+    problem: Problem, constraints: list[Constraint], domain: Domain, adapter: Adapter
+) -> AugmentedLagrangian:
+    functions = [_function(each, domain, adapter.with_args(each.args)) for each in constraints]
+
+    def limits(sizes: list[int]) -> np.ndarray:
+        return np.hstack([*map(_limits, constraints, sizes)])
+
+    return AugmentedLagrangian(domain, problem, Stack(domain.backend, functions), limits)
+
+
+def _function(given: Constraint, domain: Domain, adapter: Adapter) -> Function:
     """``adapter`` is this constraint's own, with its ``args``."""
-    name, backend, limits = given.name, domain.backend, partial(_limits, given)
+    name, backend = given.name, domain.backend
     if given.matrix is not None:
-        return Linear(domain, name, readable(given.matrix, backend.device), limits)
+        return Linear(domain, name, readable(given.matrix, backend.device))
 
     def wrapped(label: str, role: str, function: Any) -> UserFunction:
         return UserFunction(
@@ -81,7 +93,7 @@ def function_from(given: Constraint, domain: Domain, adapter: Adapter) -> Functi
         else pattern_from(f"{name}.finite_diff_jac_sparsity", given.sparsity, adapter)
     )
     hess = given.hess and _weighted_hessian(given.hess, partial(wrapped, "hess", "hess"))
-    return Nonlinear(domain, name, (fun, jac), hess, sparsity, limits)
+    return Nonlinear(domain, name, (fun, jac), hess, sparsity)
 
 
 def _weighted_hessian(

@@ -182,7 +182,7 @@ def minimize(
             return MATRIX_AUTO if callable(hess) else MATRIX_FREE_AUTO
         # A quasi-Newton B is too rough to say where a valley's floor lies.
         if isinstance(hess, str):
-            return NAMED["exact"]
+            return Plan(NAMED["exact"].method)
         return SECANT_AUTO if hess is None else SMALL_AUTO
 
     def build_problem(domain: Domain, setting: Setting) -> Objective:

@@ -85,13 +85,17 @@ class Solver:
             if self._all_fail(point, answer):
                 self.termination.note_failure(is_dead_end=True)
         else:
-            radius = self.radius.value or self.radius.given(point)
-            for strategy in self.strategies:
-                if proposal := strategy.propose(point, radius):
-                    if self._all_fail(point, proposal):
-                        self.termination.note_failure(is_dead_end=not strategy.rejected(proposal))
-                    break
+            self._step(point)
         return None
+
+    def _step(self, point: Point) -> None:
+        """Try the steps of the first strategy that has any."""
+        radius = self.radius.value or self.radius.given(point)
+        for strategy in self.strategies:
+            if proposal := strategy.propose(point, radius):
+                if self._all_fail(point, proposal):
+                    self.termination.note_failure(is_dead_end=not strategy.rejected(proposal))
+                return
 
     def _all_fail(self, point: Point, proposal: Proposal) -> bool:
         """Try shorter and shorter steps, until one is accepted or termination has an answer."""

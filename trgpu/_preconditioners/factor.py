@@ -18,6 +18,8 @@ from .definite import raised_diagonals
 
 # Elimination needs no pivoting if each diagonal entry is this part of the largest in its row.
 _STRONG = 1e-3
+# For each entry of one triangle: both of SuperLU's, their spare room and SciPy's copies.
+BYTES_AN_ENTRY = 64
 
 
 @dataclass

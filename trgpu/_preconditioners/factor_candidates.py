@@ -8,12 +8,10 @@ from .blocks import Blocks
 from .candidates import EntriesCandidate, band_passes
 from .costs import host_passes
 from .explicit_matrix import ExplicitMatrix
-from .factor import Factoriser, needs_pivoting
+from .factor import BYTES_AN_ENTRY, Factoriser, needs_pivoting
 from .learned import Inverse
 from .probing import Prober
 
-# For each entry of one triangle: both of SuperLU's, their spare room and SciPy's copies.
-_BYTES_AN_ENTRY = 64
 # The diagonal is raised by this many units in the last place, for B may be singular.
 _SHIFT = 64
 
@@ -54,7 +52,7 @@ class FactorCandidate(EntriesCandidate):
         source, plan, backend = self._source, self._state.plan, self._backend
         # Until they have been counted, there are at least the entries of one triangle of B.
         entries = max(plan.entries, source.entries / 2)
-        if source.bytes + _BYTES_AN_ENTRY * entries > min(backend.budget, HOST_BUDGET):
+        if source.bytes + BYTES_AN_ENTRY * entries > min(backend.budget, HOST_BUDGET):
             return None
         is_supernodal = source.state.is_symmetric and libraries.cvxopt() is not None
         making = (0.4 if is_supernodal else 1) * (90 * entries + 0.3 * plan.work)

@@ -71,6 +71,10 @@ class Jacobian(Curvature):
         raise NotImplementedError
 
     @property
+    def row_count(self) -> int:
+        return self._setting.residual.size
+
+    @property
     def masked_rows(self) -> int:
         return 0 if self._setting.masked is None else int(self._setting.masked.sum())
 
@@ -91,12 +95,12 @@ class Jacobian(Curvature):
         if rows <= _PROBES:
             units = map(backend.from_host, np.eye(rows))
             return backend.from_host([backend.norm(self.backward(u) * weights) for u in units])
-        norms = xp.zeros(rows, backend.dtype)
+        sizes = xp.zeros(rows, backend.dtype)
         for seed in range(_PROBES):
             probe = backend.noise(backend.empty(), seed)
-            norms = xp.hypot(norms, self.forward(backend.multiply(probe, probe, weights)))
-        # The mean square of the noise is a third.
-        return norms * math.sqrt(3 / _PROBES)
+            sizes += abs(self.forward(backend.multiply(probe, probe, weights)))
+        # A long sum of the noise has a mean magnitude of √(2 / 3π) times the row's norm.
+        return sizes * (math.sqrt(1.5 * math.pi) / _PROBES)
 
     def dense_rows(self) -> np.ndarray:
         """J on the host."""

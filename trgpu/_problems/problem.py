@@ -90,7 +90,7 @@ class Problem(ABC, Generic[P]):
         self.is_differenced = self.has_differences = is_differenced
         eps = backend.eps
         self._round_off = _ROUND_OFF_ULPS * eps
-        self._gradient_accuracy = accuracy = eps ** (2 / 3) if is_differenced else eps
+        self.gradient_accuracy = accuracy = eps ** (2 / 3) if is_differenced else eps
         self._differences = Differencer(backend, self.box, eps, eps**0.5, may_be_one_sided=True)
         self._columns = Differencer(backend, self.box, accuracy, wanted=accuracy**0.4)
         self.state = ProblemState(self._differences.state, self._columns.state)
@@ -142,7 +142,7 @@ class Problem(ABC, Generic[P]):
                 self._gradient_at,
                 point,
                 self.box,
-                self._gradient_accuracy,
+                self.gradient_accuracy,
                 self.state.product_step,
                 self._columns,
             )

@@ -11,7 +11,7 @@ from .differenced_curvature import DifferencedCurvature
 from .jacobians import Jacobian
 from .lazy import lazy
 
-_FEW_ROWS = 12
+FEW_ROWS = 12
 
 
 class SummedCurvature(Curvature):
@@ -58,7 +58,7 @@ class SummedCurvature(Curvature):
         given = [each for each in self._hessians if not isinstance(each, DifferencedCurvature)]
         is_first_given = bool(self._hessians) and self._hessians[0] in given
         parts = [each.sparsity for each in given]
-        parts += [J.sparsity for J, w in self._penalised if J.sparsity or w.size > _FEW_ROWS]
+        parts += [J.sparsity for J, w in self._penalised if J.sparsity or w.size > FEW_ROWS]
         if not (is_first_given and all(parts)):
             return None
         return Sparsity(*map(sum, zip(*parts, strict=True)))

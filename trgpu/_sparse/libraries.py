@@ -40,13 +40,27 @@ class SuperLu:
         self._places, self._order, self._pivots = _permuted(pattern, order), order, pivots
 
     def factorise(self, values: np.ndarray, must_be_definite: bool) -> Solve | None:
+        if must_be_definite:
+            solve, negatives = self.with_inertia(values)
+            return None if negatives else solve
+        factors = self._factors(values)
+        return factors and _in_order(factors.solve, self._order)
+
+    def with_inertia(self, values: np.ndarray) -> tuple[Solve | None, int]:
+        """For a symmetric matrix: also the number of its negative eigenvalues."""
+        factors = self._factors(values)
+        if factors is None or not np.array_equal(factors.perm_r, factors.perm_c):
+            return None, 0
+        return _in_order(factors.solve, self._order), int((~(factors.U.diagonal() > 0)).sum())
+
+    def _factors(self, values: np.ndarray) -> Any:
         places = self._places
         matrix = scipy.sparse.csc_matrix((values[places.data], places.indices, places.indptr))
         if self._pivots:
             matrix = matrix.copy()
             matrix.eliminate_zeros()
         try:
-            factors = splu(
+            return splu(
                 matrix,
                 "NATURAL",
                 diag_pivot_thresh=0.1 if self._pivots else 0.0,
@@ -56,11 +70,6 @@ class SuperLu:
             )
         except RuntimeError:
             return None
-        if must_be_definite:
-            is_unpivoted = np.array_equal(factors.perm_r, factors.perm_c)
-            if not (is_unpivoted and (factors.U.diagonal() > 0).all()):
-                return None
-        return _in_order(factors.solve, self._order)
 
 
 class Cholmod:

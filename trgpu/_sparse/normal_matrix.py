@@ -21,7 +21,7 @@ def normal_matrix(rows: Any, most_entries: int, *, whole: bool = False) -> Any:
     Unless ``whole`` is set, dense rows of J are left out: each would fill JᵀJ, and costs CG only
     one iteration. A small diagonal term replaces them, since the rest may be singular.
     """
-    is_dense = _is_dense(np.diff(rows.indptr).astype(float))
+    is_dense = dense_rows(rows)
     if is_dense.any() and not whole:
         dense = rows[is_dense]
         roots = np.sqrt(dense.power(2).T @ (1 / np.diff(dense.indptr)))
@@ -32,6 +32,11 @@ def normal_matrix(rows: Any, most_entries: int, *, whole: bool = False) -> Any:
         return None
     # Transposing sorts the indices.
     return (columns @ rows).T.tocsr()
+
+
+def dense_rows(rows: Any) -> np.ndarray:
+    """Which rows of a J in CSR form are better kept out of JᵀJ."""
+    return _is_dense(np.diff(rows.indptr).astype(float))
 
 
 def _is_dense(lengths: Any) -> Any:

@@ -35,6 +35,11 @@ class Pattern:
     def graph(self) -> Any:
         return self.matrix(np.ones(self.columns.size, bool))
 
+    def is_same(self, other: "Pattern") -> bool:
+        return np.array_equal(self.starts, other.starts) and np.array_equal(
+            self.columns, other.columns
+        )
+
     def values_of(self, matrix: Any) -> np.ndarray | None:
         """A canonical CSR matrix's values in this pattern, or None if it has entries outside."""
         is_same = np.array_equal(matrix.indptr, self.starts)

@@ -161,6 +161,12 @@ class Termination:
             state.has_tried_origin, answer = origin_if_better(problem, point, self._path)
         return answer
 
+    def is_test_due(self, point: Point) -> bool:
+        """Whether the steps are going well, and `check` may now pay for the default test."""
+        is_steady = not (self._is_suspected or self._is_dead_end or self._is_escaping)
+        is_steady &= self._is_default and not self._stagnation.state.stagnant_steps
+        return is_steady and (self._state.is_level or self._test.may_pass(point))
+
     def cut_off(self, limit: LimitReached) -> Ending:
         """The ending once no more calls may be made."""
         return endings.max_time(self._limits.max_time) if limit.is_time else endings.MAX_CALLS
