@@ -5,6 +5,7 @@ solver found or at a verified KKT point. A success anywhere else is false.
 """
 
 import argparse
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
@@ -14,9 +15,9 @@ import numpy as np
 from .. import store
 from ..markdown import table
 from ..solvers import with_one_blas_thread
-from . import ipopt, large
+from . import assorted, ipopt, large, unseen
 from .cutest import MOST_VIOLATION, VALUE_TOLERANCE, is_kkt_point, model_of, names
-from .model import by_scipy, by_trgpu
+from .model import Run, by_scipy, by_trgpu
 
 SOLVERS = {
     "trgpu": by_trgpu,
@@ -25,6 +26,7 @@ SOLVERS = {
     "SLSQP": partial(by_scipy, method="SLSQP"),
     "trust-constr": partial(by_scipy, method="trust-constr", seconds=5),
 }
+LARGER = {"large": large.PROBLEMS, "assorted": assorted.PROBLEMS, "unseen": unseen.PROBLEMS}
 Record = dict[str, Any]
 
 
@@ -106,41 +108,49 @@ def small(suite: str, solvers: list[str], jobs: int, rerun: bool) -> None:
     )
 
 
+def _quickest(solve: Callable[[], Run], repeats: int) -> Run:
+    return min((solve() for _ in range(repeats)), key=lambda run: run.seconds)
+
+
 @with_one_blas_thread
-def race(seconds: float) -> None:
-    """The reference is Ipopt's f under a far tighter tolerance, with its limits not relaxed."""
+def race(suite: str, seconds: float, repeats: int) -> None:
+    """The reference is Ipopt's f under a far tighter tolerance, with its limits not relaxed.
+
+    On a problem that is not convex, a solver may end at another local minimum.
+    """
     rows, ratios = [], []
-    for name, build in large.PROBLEMS.items():
+    for name, build in LARGER[suite].items():
         model, expressions, _ = problem = build()
         exact = model.f(ipopt.by_expressions(model, expressions, tol=1e-12, bound_relax_factor=0).x)
-        runs = (
-            problem.by_trgpu(),
-            ipopt.by_expressions(model, expressions),
-            by_scipy(model, "trust-constr", seconds),
-        )
+        runs = {
+            "trgpu": _quickest(partial(problem.by_trgpu, max_time=seconds), repeats),
+            "Ipopt": _quickest(partial(ipopt.by_expressions, model, expressions), repeats),
+            "trust-constr": by_scipy(model, "trust-constr", seconds),
+        }
+        if suite != "large":
+            runs["trgpu, with no Hessians"] = by_trgpu(model, 1, max_time=seconds)
         cells = [
-            f"{run.seconds:.1f} s{'' if run.success else ', unfinished'}; "
-            f"f out by {model.f(run.x) / exact - 1:.0e}"
-            for run in runs
+            f"{run.seconds:.2f} s{'' if run.success else ', unfinished'}; f out by "
+            f"{(model.f(run.x) - exact) / abs(exact):.0e}, c by {model.violation(run.x):.0e}"
+            for run in runs.values()
         ]
         rows.append([name, f"{model.x0.size:,} / {model.lower.size:,}", *cells])
-        ratios.append(runs[0].seconds / runs[1].seconds)
-    print(table(["problem", "n / m", "trgpu", "Ipopt", "trust-constr"], rows))
+        ratios.append(runs["trgpu"].seconds / runs["Ipopt"].seconds)
+    print(table(["problem", "n / m", *runs], rows))
     print(f"\ntrgpu takes {np.exp(np.log(ratios).mean()):.2f} of Ipopt's time, in geometric mean.")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m bench.constrained", description=__doc__)
-    parser.add_argument("suite", choices=["listed", "further", "held-out", "large"])
+    parser.add_argument("suite", choices=["listed", "further", "held-out", *LARGER])
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--jobs", type=int, default=1, help="processes to use")
     parser.add_argument("--rerun", action="store_true", help="do not reuse peers' stored runs")
-    parser.add_argument(
-        "--seconds", type=float, default=40, help="trust-constr's on a large problem"
-    )
+    parser.add_argument("--seconds", type=float, default=40, help="the limit on a larger problem")
+    parser.add_argument("--repeats", type=int, default=3, help="time the quickest of so many runs")
     options = parser.parse_args()
-    if options.suite == "large":
-        race(options.seconds)
+    if options.suite in LARGER:
+        race(options.suite, options.seconds, options.repeats)
     else:
         small(options.suite, options.solvers, options.jobs, options.rerun)
 

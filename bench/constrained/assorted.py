@@ -1,7 +1,6 @@
 """Problems of a few hundred to a few thousand variables, of many kinds. They were used in tuning.
 
-The first six follow Dolan, Moré and Munson, Benchmarking optimization software with COPS 3.0,
-report ANL/MCS-TM-273 (2004), in kind though not in every detail.
+The first six are of kinds that are in Dolan, Moré and Munson's collection COPS.
 """
 
 import casadi

@@ -79,14 +79,18 @@ class Rising:
         self.assert_has_minimiser(result)
         self.assert_has_multipliers(result)
 
-    def assert_has_minimiser(self, result):
-        """The answer is a multiple of the isotonic regression, which is a max-min of means."""
-        assert result.success, result.message
+    def isotonic_fit(self):
+        """Each of its elements is a max-min of means."""
         sums, own = np.r_[0, self.data.cumsum()], np.arange(self.data.size)
         with np.errstate(all="ignore"):
             means = (sums[1:] - sums[:-1, None]) / (own - own[:, None] + 1)
         least = np.minimum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
-        fit = np.where(own >= own[:, None], least, -np.inf).max(axis=0)
+        return np.where(own >= own[:, None], least, -np.inf).max(axis=0)
+
+    def assert_has_minimiser(self, result):
+        """The answer is a multiple of the isotonic regression."""
+        assert result.success, result.message
+        fit = self.isotonic_fit()
         x = trgpu.to_device(result.x, "cpu")
         assert_allclose(x, fit / np.sqrt((fit * fit).mean()), atol=1e-6)
 

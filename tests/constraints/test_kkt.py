@@ -10,6 +10,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 import trgpu
 from tests.cases.constrained import Rising, assert_is_hs71, operator, solve_hs71
 from tests.cases.objectives import quietly
+from trgpu._preconditioners import penalised
 
 
 def test_nearly_dependent_rows_take_few_steps(sparse_library):
@@ -71,7 +72,7 @@ def test_a_dense_row_that_makes_the_problem_convex(sparse_library):
     size, pairs = 400, sparse.kron(sparse.identity(200), [[1.0, -1.0]], "csr")
     A = sparse.diags([-1.0, 2, -1], [-1, 0, 1], shape=(size, size)) * size**2
     sphere = NonlinearConstraint(
-        lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, y: 2 * y[0] * sparse.identity(size)
+        lambda x: x @ x, 1, 1, lambda x: 2 * x, lambda x, y: 2 * float(y[0]) * sparse.identity(size)
     )
     given = {"hess": lambda x: 2 * A, "constraints": [sphere, LinearConstraint(pairs, 0, 0)]}
     start = np.linspace(0, 1, size)
@@ -150,3 +151,48 @@ def test_nothing_is_factorised_where_the_user_has_asked_for_products(options):
     result = problem.solve("matrices", **options)
     problem.assert_solved(result)
     assert (result.method, result.preconditioner) == ("gltr", None)
+
+
+@pytest.mark.parametrize("has_dense_row", [False, True])
+@pytest.mark.parametrize("form", [sparse.csr_array, lambda A: A.toarray()], ids=["sparse", "dense"])
+def test_a_large_fit_with_many_rows(form, has_dense_row):
+    size = 300
+    A = sparse.diags([1.0, 2.0], [0, -1], shape=(size + 1, size))
+    A = sparse.vstack([A, *[np.ones(size)] * has_dense_row], "csr")
+    b, pairs = np.cos(np.arange(A.shape[0])), sparse.kron(sparse.identity(size // 2), [[1.0, -1]])
+    level = LinearConstraint(pairs, 0, 0)
+    fit = trgpu.least_squares(
+        lambda x: A @ x - b, lambda x: form(A), 0 * b[:size], constraints=level
+    )
+    assert fit.success and fit.method == "sqp" and fit.nit < 30
+    assert_allclose(
+        fit.x, np.linalg.lstsq(A @ abs(pairs).T.toarray(), b, rcond=None)[0].repeat(2), atol=1e-7
+    )
+
+
+@pytest.mark.parametrize(("most_dense", "method"), [(2000, "sqp"), (0, "gltr")])
+def test_where_a_sparse_factor_does_not_fit(monkeypatch, most_dense, method):
+    monkeypatch.setattr(penalised, "_MOST_ENTRIES", 500)
+    monkeypatch.setattr(penalised, "_MOST_DENSE", most_dense)
+    problem = Rising(300)
+    rising = LinearConstraint(problem.steps, 0, np.inf)
+    callables = lambda x: ((x - problem.data) ** 2).sum() / 2, lambda x: x - problem.data, None
+    given = {"hess": lambda x: sparse.identity(300), "constraints": rising}
+    result = trgpu.minimize(*callables, problem.data, **given)
+    assert result.success and result.method == method
+    assert_allclose(result.x, problem.isotonic_fit(), atol=1e-6)
+
+
+def test_a_gradient_that_is_not_finite_beside_the_solution():
+    """Differences of it then have to stay on the other side."""
+    size = 150
+
+    def grad(x):
+        return 2 * (x - 2) if x.max() < 1 + 1e-3 else np.nan * x
+
+    inside = NonlinearConstraint(lambda x: x * x, -np.inf, 1, lambda x: np.diag(2 * x))
+    result = trgpu.minimize(
+        lambda x: ((x - 2) ** 2).sum(), grad, None, np.zeros(size), constraints=inside
+    )
+    assert result.success, result.message
+    assert_allclose(result.x, 1, atol=1e-7)

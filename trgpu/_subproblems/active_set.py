@@ -7,7 +7,7 @@ guess from the signs in that solution. Any number of them may change at once. Th
 descend, so the best is kept, and a larger λ cures a cycle.
 
 Hintermüller, Ito and Kunisch, The primal-dual active set strategy as a semismooth Newton method,
-SIAM J. Optim. 13 (2003).
+SIAM J. Optim. 13 (2002).
 """
 
 from collections.abc import Callable
