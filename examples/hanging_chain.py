@@ -11,7 +11,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse as sparse
-from scipy.optimize import NonlinearConstraint
+from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import trgpu
 
@@ -41,6 +41,8 @@ def hang(links: int, drums: list) -> trgpu.Result:
     differences = sparse.eye_array(links, joints) - sparse.eye_array(links, joints, k=-1)
     anchors = np.r_[-ENDS[:1], np.zeros((links - 2, 2)), ENDS[1:]]
     constraints = [lengths_of(differences, anchors, LENGTH / links, LENGTH / links)]
+    # Every link points to the right. One that had folded back would make another local minimum.
+    constraints.append(LinearConstraint(sparse.kron(differences, [[1, 0]]), -anchors[:, 0], np.inf))
     for centre, radius in drums:
         constraints.append(lengths_of(sparse.eye_array(joints), -np.array(centre), radius, np.inf))
 
