@@ -40,6 +40,8 @@ class RatioTest:
         if not (self._threshold < ratio < _SUSPECT_RATIO or proposal.is_quasi_newton):
             self._look_for_noise(point, trial, step, predicted, attempt)
         at_round_off = self._is_lost(point, predicted, actual)
+        if at_round_off and proposal.is_escape and problem.is_differenced:
+            return Outcome(False, 0.0, actual, at_round_off)  # Only f can bear it out.
         if not (ratio > self._threshold or at_round_off):
             return Outcome(False, ratio, actual)
 

@@ -170,6 +170,7 @@ class Differencer:
         found = state.found = np.zeros((x.size, 4)) if state.found is None else state.found.copy()
         old_step, old_size, old_bend, old_noise = found.T
         old_step *= (old_size < STALE * sizes) & (sizes < STALE * old_size)
+        old_step *= old_step >= 2 * np.spacing(abs(x))  # It may be too short to move a larger x.
         steps = np.where(old_step > 0, old_step, accuracy ** (1 / 3) * sizes)
         everything = np.ones(x.size, bool)
         h, first, second = taken = stencil.take(everything, steps)

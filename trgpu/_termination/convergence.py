@@ -93,7 +93,9 @@ class ConvergenceTest:
             # Differences take their steps from |x|, and those are too long if it is only an offset.
             is_offset = self._path.length < 1e-2 * point.scaled_norm
             return Finding(True, newton, is_stagnant or (problem.is_differenced and is_offset))
-        if not (suspects_noise and (gains_nothing or progress is Progress.STUCK)):
+        # Along a valley of minimisers, the error in differences promises a gain that is not there.
+        is_in_doubt = progress is Progress.STUCK or (is_stagnant and problem.is_differenced)
+        if not (suspects_noise and (gains_nothing or is_in_doubt)):
             return Finding(False, newton)
         line = problem.line(point, step.vector, step.factor, share)
         return Finding(self._slope_is_noise(point, step, line), newton, is_inconclusive=True)
