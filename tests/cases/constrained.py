@@ -48,6 +48,15 @@ def operator(matrix):
     return SimpleNamespace(matvec=lambda v: matrix @ v, rmatvec=lambda u: matrix.T @ u)
 
 
+def isotonic_fit(data):
+    """Each of its elements is a max-min of means."""
+    sums, own = np.r_[0, data.cumsum()], np.arange(data.size)
+    with np.errstate(all="ignore"):
+        means = (sums[1:] - sums[:-1, None]) / (own - own[:, None] + 1)
+    least = np.minimum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
+    return np.where(own >= own[:, None], least, -np.inf).max(axis=0)
+
+
 class Rising:
     """The nearest non-decreasing sequence to noisy data, with a given mean square."""
 
@@ -79,18 +88,10 @@ class Rising:
         self.assert_has_minimiser(result)
         self.assert_has_multipliers(result)
 
-    def isotonic_fit(self):
-        """Each of its elements is a max-min of means."""
-        sums, own = np.r_[0, self.data.cumsum()], np.arange(self.data.size)
-        with np.errstate(all="ignore"):
-            means = (sums[1:] - sums[:-1, None]) / (own - own[:, None] + 1)
-        least = np.minimum.accumulate(means[:, ::-1], axis=1)[:, ::-1]
-        return np.where(own >= own[:, None], least, -np.inf).max(axis=0)
-
     def assert_has_minimiser(self, result):
         """The answer is a multiple of the isotonic regression."""
         assert result.success, result.message
-        fit = self.isotonic_fit()
+        fit = isotonic_fit(self.data)
         x = trgpu.to_device(result.x, "cpu")
         assert_allclose(x, fit / np.sqrt((fit * fit).mean()), atol=1e-6)
 

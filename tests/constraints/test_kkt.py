@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import trgpu
-from tests.cases.constrained import Rising, assert_is_hs71, operator, solve_hs71
+from tests.cases.constrained import Rising, assert_is_hs71, isotonic_fit, operator, solve_hs71
 from tests.cases.objectives import quietly
 from trgpu._preconditioners import penalised
 
@@ -180,7 +180,7 @@ def test_where_a_sparse_factor_does_not_fit(monkeypatch, most_dense, method):
     given = {"hess": lambda x: sparse.identity(300), "constraints": rising}
     result = trgpu.minimize(*callables, problem.data, **given)
     assert result.success and result.method == method
-    assert_allclose(result.x, problem.isotonic_fit(), atol=1e-6)
+    assert_allclose(result.x, isotonic_fit(problem.data), atol=1e-6)
 
 
 def test_a_gradient_that_is_not_finite_beside_the_solution():

@@ -297,3 +297,41 @@ def test_no_success_because_a_vast_penalty_hides_f(monkeypatch, penalty):
         np.sum, np.ones_like, None, np.eye(200)[0], constraints=circle, maxiter=200
     )
     assert not result.success or result.fun == pytest.approx(-(200**0.5))
+
+
+@pytest.mark.parametrize("least_sum", np.arange(3, 8, 0.5))
+def test_a_ball_that_misses_a_half_space_is_soon_infeasible(least_sum):
+    """At the centre the ball's gradient vanishes, which makes its penalty vast."""
+    ball = NonlinearConstraint(lambda x: x @ x, -np.inf, 1, lambda x: 2 * x)
+    constraints = [ball, LinearConstraint([1, 1, 1], least_sum, np.inf)]
+    result = nearest_to([1, 2, 3], constraints, maxiter=300)
+    assert result.status is Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("size", [3, 150])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_constraints_that_ask_for_nothing(size, dtype):
+    """Some have no rows, and some have vast limits in place of infinite ones."""
+    idle = [
+        {"type": "ineq", "fun": lambda x: []},
+        LinearConstraint(np.zeros((0, size)), 0, 1),
+        LinearConstraint(np.eye(size), -1e300, 1e300),
+        LinearConstraint(np.eye(size), -1e30, 1e30),
+    ]
+    target = np.linspace(1, 2, size, dtype=dtype)
+    result = nearest_to(target, [LinearConstraint(np.ones(size), 0, 0), *idle])
+    assert result.success and [y.size for y in result.multipliers] == [1, 0, 0, size, size]
+    assert_allclose(result.x, target - 1.5, atol=1e-3)
+    assert_allclose(nearest_to(target, idle[:2]).x, target, atol=1e-3)
+
+
+def test_a_wrong_jacobian_puts_the_constraints_under_suspicion():
+    plane = {"type": "eq", "fun": lambda x: x.sum() - 1, "jac": lambda x: [1, 1, 0]}
+    result = nearest_to([1, 2, 3], plane)
+    assert result.status is Status.STALLED and "the constraints" in result.message
+
+
+def nearest_to(target, constraints, **options):
+    x0 = np.zeros_like(np.multiply(target, 1.0))
+    f, grad = lambda x: (x - target) @ (x - target), lambda x: 2 * (x - target)
+    return trgpu.minimize(f, grad, None, x0, constraints=constraints, **options)

@@ -18,6 +18,7 @@ def constrained_fields(
 ) -> Fields:
     """Those of ``describe``, which is for the problem without its constraints, and theirs too."""
     backend, unit = problem.backend, problem.value_unit
+    point = point if point.base else problem.unfinished or point
     base = point.base or problem.base.point_type(point.x, None, ())
     fields = describe(problem.base, base, export, is_final)
     # These would be the unconstrained problem's.

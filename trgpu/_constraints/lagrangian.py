@@ -68,6 +68,8 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
     lower: Table = None
     upper: Table
     penalties: Table
+    # The start with its values, while a limit on calls may yet cut its derivatives short.
+    unfinished: AugmentedPoint | None = None
     # An approximation of B⁻¹ at a point, if the steps have one to lend.
     inverse_at: Callable[[AugmentedPoint, Vector], Vector] | None = None
 
@@ -113,6 +115,17 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
             point.round_off = self._round_off * (abs(f) + abs(point.value) + terms)
         return point.round_off
 
+    def _without_walls(self, point: AugmentedPoint) -> Callable[[AugmentedPoint], float]:
+        def with_multipliers_fixed(near: AugmentedPoint) -> float:
+            if not math.isfinite(near.value):
+                return near.value
+            rise = self.backend.dot(point.multipliers, near.rows.values - point.rows.values)
+            return (
+                point.value + rise + (near.base.value - point.base.value) * self.own.has_objective
+            )
+
+        return with_multipliers_fixed
+
     def is_degenerate(self, point: AugmentedPoint) -> bool:
         return self.base.is_differenced and self.base.is_degenerate(point.base)
 
@@ -120,7 +133,8 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
         fingerprint = point.fingerprint = point.fingerprint or self._fingerprint(point.x)
         base = self.base.evaluate(point.x, fingerprint)
         point.rows, point.base = self.c.evaluate(point.x, fingerprint), base
-        value = self._weigh(point) if self.lower is not None or self._begin(point) else math.nan
+        self.unfinished = point if self.lower is None else None
+        value = math.nan if self.unfinished and not self._begin(point) else self._weigh(point)
         if not math.isfinite(value):
             culprit = self.c.culprit(point.rows) or self.base.gradient_source
             self.value_source = culprit if math.isfinite(base.value) else self.base.value_source
@@ -255,7 +269,8 @@ class AugmentedLagrangian(Problem[AugmentedPoint]):
         norms, c = self._row_norms(point), point.rows.values
         # Where a gradient all but vanishes, the distance to the limit says more.
         gaps = xp.minimum(abs(c - self.lower), abs(c - self.upper))
-        scales = xp.maximum(norms, xp.where(gaps < math.inf, gaps, 0) / (100 * own.length))
+        is_near = gaps < backend.tiny**-0.4  # A vaster limit only stands in for infinity.
+        scales = xp.maximum(norms, xp.where(is_near, gaps, 0) / (100 * own.length))
         least = scales == 0 if own.scales is None else 0.1 * own.scales
         own.scales = backend.contiguous(xp.maximum(scales, least))
         self._set_penalty(own.penalty, metric.dual_length(point.base.gradient) / metric.unit)

@@ -99,7 +99,8 @@ class OuterIteration(Solver):
                 return self._go_back()
             # So far out, any violation is lost in round-off.
             return ending if state.was_feasible else self._set_f_aside(self._at(state.anchor))
-        if self._is_met(point):
+        # With differences, another test would cost more than any polish is worth.
+        if feasibility.holds(point) if self._problem.is_differenced else self._is_met(point):
             return feasibility.verdict(ending)
         # To raise the penalty after a solve that has failed would only make the next harder.
         may_raise = ending.status is Status.CONVERGED

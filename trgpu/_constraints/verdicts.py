@@ -46,6 +46,8 @@ class Feasibility:
 
     def verdict(self, ending: Ending) -> Ending:
         """The loop's own ending, at a feasible point."""
+        if ending.status is Status.STALLED:
+            return ending._replace(message=f"{ending.message} Check the same of the constraints.")
         if ending.status is not Status.CONVERGED:
             return ending
         return ending._replace(message=f"The constraints are met. {ending.message}")
@@ -73,4 +75,4 @@ class Feasibility:
         violations = self._problem.violations(point)
         row = int((violations / self._problem.own.scales).argmax())
         name = self._problem.c.name_of(row)
-        return f"The worst is {name}, which is out by {float(violations[row]):.3g}."
+        return f"The worst violation is {float(violations[row]):.3g}, in {name}."

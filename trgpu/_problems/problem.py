@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -282,17 +283,25 @@ class Problem(ABC, Generic[P]):
         """Measure f's noise, unless it is far too small to account for a change of ``needed``."""
         least = max(self.noise(point), needed / 100) / _DEVIATIONS
         deviation = line.noise(lambda x: self.evaluate(x).value, point.value, least)
+        if deviation > least and (smooth := self._without_walls(point)):
+            again = line.noise(lambda x: smooth(self.evaluate(x)), point.value, least)
+            deviation = min(deviation, again)
         if deviation > least:
             self._set_noise(point, deviation)
 
     def measure_jump(self, point: P, trial: P, vector: Vector, factor: float) -> None:
         """Count a discontinuity along the step as noise, as when an ODE solver adds a step."""
+        value = self._without_walls(point) or attrgetter("value")
 
         def along(t: float) -> float:
-            return (self.advance(point, vector, t * factor) or point).value
+            return value(self.advance(point, vector, t * factor) or point)
 
-        if (size := jump(along, point.value, trial.value)) > self.noise(point):
+        if (size := jump(along, point.value, value(trial))) > self.noise(point):
             self._set_noise(point, size / _DEVIATIONS)
+
+    def _without_walls(self, point: P) -> Callable[[P], float] | None:
+        """If f has terms so stiff that they could pass for noise: f near ``point`` without them."""
+        return None
 
     def _set_noise(self, point: P, deviation: float) -> None:
         if _DEVIATIONS * deviation > 16 * self.noise(point):

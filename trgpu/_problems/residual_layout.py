@@ -10,6 +10,8 @@ from .callables import as_real_array
 
 
 class ResidualLayout:
+    may_be_empty = False
+
     def __init__(self, backend: Backend, name: str) -> None:
         self._backend, self._name = backend, name
         self.shape: tuple[int, ...] | None = None
@@ -25,7 +27,8 @@ class ResidualLayout:
         mask = np.ma.getmaskarray(output).reshape(-1) if np.ma.is_masked(output) else None
         array = as_real_array(output, self._name, backend)
         if self.shape is None:
-            if not sum(backend.gather(array.size - (0 if mask is None else int(mask.sum())))):
+            count = sum(backend.gather(array.size - (0 if mask is None else int(mask.sum()))))
+            if not (count or (self.may_be_empty and not array.size)):
                 raise ValueError(f"{self._name} must return at least one value that is not masked")
             self.shape, self.masked = array.shape, None if mask is None else mask.copy()
             self.is_square = all(backend.gather(float(array.size == backend.size)))

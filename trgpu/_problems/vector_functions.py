@@ -61,10 +61,13 @@ class Nonlinear(LeastSquares):
         super().__init__(domain, *functions, "constraint", sparsity)
         self.name, self._hess = name, hess
         self.has_differenced_curvature = hess is None
-        self._state.unit = 1.0
+        self._state.unit, self.layout.may_be_empty = 1.0, True
         self._hess_guard = Guard(f"{name}.hess", self.backend, 1, self.budget)
 
     def linearise(self, point: FitPoint, is_nearby: bool = False) -> Jacobian:
+        if point.jacobian is None and not point.residual.size:
+            domain = Domain(self.backend, self.shape, None, None)
+            point.jacobian = Linear(domain, self.name, np.zeros((0, point.x.size))).linearise(point)
         if point.jacobian is None:
             point.jacobian = self._jacobian(point, is_nearby)
             if not point.jacobian.has_transpose:

@@ -85,7 +85,7 @@ class PiecewiseModel:
     @np.errstate(all="ignore")
     def step(self, radius: float, gradient: np.ndarray, is_late: Callable[[int], bool]) -> Step:
         """The step, which is zero if none lowers m. ``gradient`` is m's at zero."""
-        if (found := self._solve(radius, is_late)) is None:
+        if (found := self._solve(radius, gradient, is_late)) is None:
             return Step(0 * gradient, 1.0, 0.0, 0.0, 0.0, False)
         t = min(radius / (length := self.length(found.s)), 1.0)
         s, decrease = t * found.s, self._decrease(found, t)
@@ -93,17 +93,21 @@ class PiecewiseModel:
         is_held = t < 1 or self.damping * length * length > 0.4 * decrease or not found.is_settled
         return Step(s, 1.0, slope, -2 * (decrease + slope), min(length, radius), is_held)
 
-    def _solve(self, radius: float, is_late: Callable[[int], bool]) -> Solution | None:
+    def _solve(
+        self, radius: float, gradient: np.ndarray, is_late: Callable[[int], bool]
+    ) -> Solution | None:
         """Raise λ until there is a step, and it is not much longer than ``radius``."""
         damping = self.damping
         for _ in range(_MOST_RISES):
             if last := self.found:
                 if (excess := (length := self.length(last.s)) / radius) <= self.most_excess:
                     break
-                # A step of Newton's method for the secular equation.
+                # A step of Newton's method for the secular equation. On a stiff face that a shorter
+                # step would not reach, it would pass a λ that is enough on any face.
                 pull = self._squares * last.s / length
                 bend = pull @ self._solve_again(pull)
-                damping += max(damping, (excess - 1) / bend if bend > 0 else 0.0)
+                enough = self.length(gradient / self._squares) / radius
+                damping += max(damping, min((excess - 1) / bend, enough) if bend > 0 else 0.0)
             found, least = self._minimise(damping)
             if found:
                 self.found, self.damping = found, damping
