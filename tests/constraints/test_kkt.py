@@ -196,3 +196,17 @@ def test_a_gradient_that_is_not_finite_beside_the_solution():
     )
     assert result.success, result.message
     assert_allclose(result.x, 1, atol=1e-7)
+
+
+def test_a_flat_minimum_beside_a_large_multiplier():
+    """There the gradients' round-off hides the curvature from SR1 updates."""
+    result = trgpu.minimize(
+        lambda x: (x[0] + 1) ** 4 + (x[1] + 0.03) ** 4,
+        lambda x: 4 * np.add(x, [1, 0.03]) ** 3,
+        None,
+        [-11.0, 7.0],
+        constraints={"type": "ineq", "fun": lambda x: x[0] - 2, "jac": lambda x: [1, 0]},
+        maxiter=500,
+    )
+    assert result.success, result.message
+    assert_allclose(result.x, [2, -0.03], atol=1e-2)

@@ -61,3 +61,31 @@ def test_a_limit_that_falls_within_the_first_gradient_leaves_the_start_and_its_v
     ball = {"type": "ineq", "fun": lambda x: 1 - x @ x}
     result = trgpu.minimize(np.sum, None, None, np.ones(3), constraints=ball, max_calls=4)
     assert result.status is Status.MAX_CALLS and (result.fun, result.constr_violation) == (3, 2)
+
+
+def test_a_penalty_that_mixed_units_have_driven_up_comes_down_again():
+    units, pull = np.array([0.036, 565, 0.034, 1.34]), np.array([1.17, 1.64, -0.65, 0.59])
+    A = [
+        [0.41, -0.92, 0.71, 0.54],
+        [-1.15, 0.27, 1.22, 0.37],
+        [-0.5, 0.58, -0.59, -0.03],
+        [1.85, 1.56, -0.97, 0.25],
+        [1.39, -1.59, 1.65, -1.08],
+        [0.05, 0.73, -1.12, 1.39],
+    ]
+    rows = LinearConstraint(
+        A / units, [-np.inf] * 5 + [1.88], [-0.72, 0.86, 0.91, 1.03, -3.35, 1.88]
+    )
+    centre = [-0.22, 3.28, -0.1, 1.11]
+    ball = {"type": "ineq", "fun": lambda x: 7.57 - ((x / units - centre) ** 2).sum()}
+
+    def f(x):
+        return np.exp(x / units).sum() - pull @ (x / units)
+
+    for start in np.outer(np.linspace(0.9, 1.1, 8), [12.1, -2.92, -17.6, 3.94]):
+        result = trgpu.minimize(
+            f, None, None, start * units, constraints=[rows, ball], maxiter=1500
+        )
+        assert result.success, result.message
+        z, (y, y_ball) = result.x / units, result.multipliers
+        assert_allclose(np.exp(z) - pull + y @ A - 2 * y_ball * (z - centre), 0, atol=1e-3)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._backends.vector import Table
 from .._constraints.lagrangian import AugmentedLagrangian, AugmentedPoint
 from .._loop.fields import Describe, Fields
 from .._problems.problem import Export
@@ -29,9 +30,18 @@ def constrained_fields(
     def multipliers() -> list[object]:
         if point.multipliers is None:
             return [export.array(np.full(size, np.nan)) for size in problem.c.sizes]
-        return [export.array(y * (unit * unit)) for y in problem.c.split(point.multipliers)]
+        return [export.array(y * (unit * unit)) for y in problem.c.split(_refined(problem, point))]
 
     def violation() -> float:
         return math.nan if point.rows is None else backend.largest(problem.violations(point))
 
     return fields | {"multipliers": multipliers, "constr_violation": violation}
+
+
+def _refined(problem: AugmentedLagrangian, point: AugmentedPoint) -> Table:
+    """y + ρr has ρ times the round-off in c. Within that, the last step's prediction is better."""
+    own, xp, y = problem.own, problem.backend.xp, point.multipliers
+    if own.duals is None or not point.scaled_norm > 0:
+        return y
+    doubt = problem.penalties * own.scales * (16 * problem.backend.eps * point.scaled_norm)
+    return xp.minimum(xp.maximum(own.duals, y - doubt), y + doubt)

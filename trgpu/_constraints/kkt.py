@@ -98,8 +98,9 @@ class KktNewton(Strategy):
             fall = fall if ratio > 0.75 else 0.5 if ratio < 0.25 else 1.0
             state.damping = max(model.damping / fall, 1e-300)
         if self._secant:
-            self._secant.update(move.start, move.end)
-            if move.attempts > _MANY_ATTEMPTS:
+            has_learned = self._secant.update(move.start, move.end)
+            # A ratio just under 2 says that the estimate is many times too large.
+            if move.attempts > _MANY_ATTEMPTS or (1.8 < ratio < 2 and not has_learned):
                 self._secant.discard()
 
     def rejected(self, proposal: Proposal) -> bool:

@@ -114,8 +114,7 @@ class OuterIteration(Solver):
         is_solved = newton.is_solved and own.duals is not None and state.subproblems < _MOST_SHORT
         is_slow = own.is_sqp and steps >= _MOST_STEPS
         is_flat = _slope(point) < min(state.tolerance, _INEXACTNESS * own.penalty * residual)
-        if is_slow and self._residual_for(y) < newton.bend and own.penalty > 10 * self._curvature:
-            # Beside a curved constraint, too large a penalty allows only short steps.
+        if is_slow and self._is_too_stiff(point, y):
             own.y, own.penalty = y, own.penalty / _GROWTH
             self._begin(point)
         elif (is_solved or is_slow or is_flat) and not self._is_met(point):
@@ -125,6 +124,12 @@ class OuterIteration(Solver):
         elif nit and point.grad_norm and (not steps or self._is_test_premature(point)):
             self._step(point)
         return self.run.nit > nit
+
+    def _is_too_stiff(self, point: AugmentedPoint, y: Table) -> bool:
+        """Whether the penalty allows only short steps: by a row's curvature, or by round-off."""
+        stiffness = self._own.penalty / self._curvature
+        is_bent = self._residual_for(y) < self._newton.bend
+        return (stiffness > 10 and is_bent) or (stiffness > 1e6 and self._is_met(point))
 
     def _is_test_premature(self, point: AugmentedPoint) -> bool:
         return self.termination.is_test_due(point) and not self._is_met(point)

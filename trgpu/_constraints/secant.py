@@ -50,7 +50,8 @@ class SecantHessian:
         estimate = FormedCurvature(problem.backend, problem.curvature_source, matrix)
         return [*(each for each in hessians if each not in differenced), estimate]
 
-    def update(self, old: AugmentedPoint, new: AugmentedPoint) -> None:
+    def update(self, old: AugmentedPoint, new: AugmentedPoint) -> bool:
+        """False if the step was too short to learn from."""
         problem, state, host = self._problem, self.state, self._problem.backend.to_host
         B = problem.base.measured_curvature(new.base) if state.has_f else None
         y, matrix = problem.best_multipliers(new), self._matrix
@@ -65,6 +66,7 @@ class SecantHessian:
         if is_clear and correction is not None and all_finite(correction):
             state.matrix = matrix + correction
         state.is_stale = True
+        return bool(is_clear)
 
     def discard(self) -> bool:
         """Have it differenced afresh. False if that has just been done."""
