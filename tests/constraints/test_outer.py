@@ -1,5 +1,7 @@
 """Constrained solves, against known solutions and the KKT conditions."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.sparse as sparse
@@ -287,6 +289,13 @@ def test_a_start_that_is_not_finite_names_the_function(culprit):
     ]
     result = solve_hs71((lambda x: np.nan) if culprit == "f" else hs71_f, constraints=constraints)
     assert result.status is Status.NON_FINITE and result.message.startswith(culprit)
+
+
+@pytest.mark.parametrize("spoiled", range(1, 16))
+def test_one_gradient_that_is_not_finite_is_passed_over(spoiled):
+    calls = itertools.count()
+    result = solve_hs71(grad=lambda x: hs71_grad(x) * (np.nan if next(calls) == spoiled else 1))
+    assert_is_hs71(result)
 
 
 @pytest.mark.parametrize("penalty", [1e18, 1e22, 1e26])

@@ -94,7 +94,9 @@ class ConvergenceTest:
             is_offset = self._path.length < 1e-2 * point.scaled_norm
             return Finding(True, newton, is_stagnant or (problem.is_differenced and is_offset))
         # Along a valley of minimisers, the error in differences promises a gain that is not there.
-        is_in_doubt = progress is Progress.STUCK or (is_stagnant and problem.is_differenced)
+        # A fit goes on, since there it may be the way off a plateau.
+        is_in_doubt = is_stagnant and problem.is_differenced and not problem.is_fit
+        is_in_doubt |= progress is Progress.STUCK
         if not (suspects_noise and (gains_nothing or is_in_doubt)):
             return Finding(False, newton)
         line = problem.line(point, step.vector, step.factor, share)
